@@ -1,1 +1,4 @@
-//! .
+//! Bidcast's data path: the [`port`] that moves frames and the [`host`] stack on top of it.
+
+pub mod host;
+pub mod port;
