@@ -1,0 +1,336 @@
+//! A simulated device for tests and the simulator. A seed decides everything that it does.
+
+use super::medium::Medium;
+use super::{Command, Device, Finished, Tag};
+use bidcast_protocol::time::{Duration, Instant, Rate, nanos};
+use std::collections::VecDeque;
+use std::io;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+
+/// How long a simulated disk takes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Speed {
+    /// What each command takes after its bytes have moved. Commands overlap in this.
+    pub latency: Duration,
+    /// Up to this much more, at random, so that commands finish out of order.
+    pub jitter: Duration,
+    /// The rate at which bytes move, for one command at a time.
+    pub bandwidth: Rate,
+}
+
+impl Speed {
+    /// Every command is due as soon as it has started.
+    pub const INSTANT: Self =
+        Self { latency: Duration::ZERO, jitter: Duration::ZERO, bandwidth: Rate(u64::MAX) };
+}
+
+/// The make of a simulated disk.
+#[derive(Clone, Copy, Debug)]
+pub struct MemoryOptions {
+    /// Its size. Only what is written takes memory.
+    pub size_bytes: u64,
+    /// Decides jitter, and what a crash keeps.
+    pub seed: u64,
+    /// The unit of transfers and of tearing.
+    pub sector_bytes: u32,
+    /// See [`Device::queue_depth`].
+    pub queue_depth: usize,
+    /// See [`Device::first_write_is_slow`]. It is only reported, not simulated.
+    pub first_write_is_slow: bool,
+}
+
+/// A way in which a simulated disk misbehaves.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Fault {
+    /// Reads fail.
+    Reads,
+    /// Writes fail, though they may reach the cache.
+    Writes,
+    /// Flushes and durable writes fail.
+    Flushes,
+    /// Flushes and durable writes succeed, but leave the data in the cache.
+    IgnoredFlushes,
+}
+
+struct Pending {
+    tag: Tag,
+    command: Command<Vec<u8>>,
+    /// `None` until it has started.
+    due: Option<Instant>,
+    /// The last write that had finished when it was submitted.
+    serial: u64,
+}
+
+struct State {
+    options: MemoryOptions,
+    medium: Medium,
+    random: fastrand::Rng,
+    speed: Speed,
+    fault: Option<Fault>,
+    commands_until_power_loss: Option<u64>,
+    /// Names the one device that is attached.
+    attachment: u64,
+    pending: Vec<Pending>,
+    busy_until: Instant,
+    /// Commands that were cut off from the disk, with the attachment that waits for them.
+    severed: VecDeque<(u64, Finished<Vec<u8>>)>,
+}
+
+/// A simulated disk. Clones share it, and it outlives the devices that are attached to it.
+#[derive(Clone)]
+pub struct MemoryDisk(Arc<Mutex<State>>);
+
+impl MemoryDisk {
+    /// A blank disk with 512-byte sectors, at [`Speed::INSTANT`].
+    pub fn new(size_bytes: u64, seed: u64) -> Self {
+        let (sector_bytes, queue_depth, first_write_is_slow) = (512, 128, false);
+        Self::with(MemoryOptions {
+            size_bytes,
+            seed,
+            sector_bytes,
+            queue_depth,
+            first_write_is_slow,
+        })
+    }
+
+    /// A blank disk of any make, at [`Speed::INSTANT`].
+    pub fn with(options: MemoryOptions) -> Self {
+        Self(Arc::new(Mutex::new(State {
+            options,
+            medium: Medium::default(),
+            random: fastrand::Rng::with_seed(options.seed),
+            speed: Speed::INSTANT,
+            fault: None,
+            commands_until_power_loss: None,
+            attachment: 0,
+            pending: Vec::new(),
+            busy_until: Instant(0),
+            severed: VecDeque::new(),
+        })))
+    }
+
+    /// A device on this disk. Any earlier one is cut off, and all its commands fail.
+    ///
+    /// Dropping a device is like SIGKILL: the cache survives, and writes in flight may reach it.
+    pub fn device(&self) -> MemoryDevice {
+        let mut state = self.state();
+        state.detach();
+        MemoryDevice { disk: self.clone(), options: state.options, attachment: state.attachment }
+    }
+
+    /// Drops, tears and reorders the writes that are not durable, and cuts the device off.
+    pub fn power_loss(&self) {
+        self.state().lose_power();
+    }
+
+    /// Loses power once so many more commands have finished. `None` calls that off.
+    pub fn lose_power_after(&self, commands: Option<u64>) {
+        self.state().commands_until_power_loss = commands;
+    }
+
+    /// Sets the speed of the commands that start from now on.
+    pub fn set_speed(&self, speed: Speed) {
+        self.state().speed = speed;
+    }
+
+    /// Makes the disk misbehave, or with `None` behave.
+    pub fn set_fault(&self, fault: Option<Fault>) {
+        self.state().fault = fault;
+    }
+
+    /// What a read of any range would return.
+    pub fn peek(&self, offset: u64, length: usize) -> Vec<u8> {
+        let mut bytes = vec![0; length];
+        self.state().medium.read(offset, &mut bytes);
+        bytes
+    }
+
+    /// Overwrites any range durably, behind the store's back.
+    pub fn poke(&self, offset: u64, bytes: &[u8]) {
+        self.state().medium.write_durably(offset, bytes);
+    }
+
+    fn state(&self) -> MutexGuard<'_, State> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+impl State {
+    fn fits(&self, command: &Command<Vec<u8>>) -> bool {
+        let MemoryOptions { size_bytes, sector_bytes, .. } = self.options;
+        command.transfer().is_none_or(|it| it.fits(size_bytes, sector_bytes))
+    }
+
+    fn detach(&mut self) {
+        for Pending { tag, command, due, .. } in std::mem::take(&mut self.pending) {
+            if let Command::Write(it) | Command::WriteDurably(it) = &command
+                && due.is_some()
+                && self.fits(&command)
+                && self.random.u8(..4) > 0
+            {
+                self.medium.write(it.offset, &it.memory[it.range.clone()]);
+            }
+            self.sever(self.attachment, tag, command);
+        }
+        self.attachment += 1;
+        self.busy_until = Instant(0);
+    }
+
+    fn sever(&mut self, attachment: u64, tag: Tag, command: Command<Vec<u8>>) {
+        let finished = command.finish(tag, Err(io::ErrorKind::NotConnected.into()));
+        self.severed.push_back((attachment, finished));
+    }
+
+    fn lose_power(&mut self) {
+        self.commands_until_power_loss = None;
+        self.detach();
+        self.medium.lose_power(self.options.sector_bytes as usize, &mut self.random);
+    }
+
+    fn start(&mut self, now: Instant) {
+        for pending in self.pending.iter_mut().filter(|pending| pending.due.is_none()) {
+            let bytes = pending.command.transfer().map_or(0, |it| it.range.len() as u64);
+            self.busy_until = self.busy_until.max(now) + self.speed.bandwidth.time_for(bytes);
+            let jitter = Duration::from_nanos(self.random.u64(..=nanos(self.speed.jitter)));
+            pending.due = Some(self.busy_until + self.speed.latency + jitter);
+        }
+    }
+
+    /// The due time and the index of the started command that finishes first.
+    fn earliest(&self) -> Option<(Instant, usize)> {
+        self.pending.iter().zip(0..).filter_map(|(it, index)| Some((it.due?, index))).min()
+    }
+
+    fn finish_next(&mut self, attachment: u64, now: Instant) -> Option<Finished<Vec<u8>>> {
+        if attachment == self.attachment {
+            let (_, index) = self.earliest().filter(|&(due, _)| due <= now)?;
+            if self.commands_until_power_loss != Some(0) {
+                self.commands_until_power_loss = self.commands_until_power_loss.map(|it| it - 1);
+                let Pending { tag, mut command, serial, .. } = self.pending.remove(index);
+                let result = self.execute(&mut command, serial);
+                return Some(command.finish(tag, result));
+            }
+            self.lose_power();
+        }
+        let index = self.severed.iter().position(|(owner, _)| *owner == attachment)?;
+        self.severed.remove(index).map(|(_, finished)| finished)
+    }
+
+    fn execute(&mut self, command: &mut Command<Vec<u8>>, serial: u64) -> io::Result<()> {
+        if !self.fits(command) {
+            return Err(io::ErrorKind::InvalidInput.into());
+        }
+        let fails = matches!(
+            (self.fault, &*command),
+            (Some(Fault::Reads), Command::Read(_))
+                | (Some(Fault::Writes), Command::Write(_) | Command::WriteDurably(_))
+                | (Some(Fault::Flushes), Command::Flush | Command::WriteDurably(_))
+        );
+        let persists = !fails && self.fault != Some(Fault::IgnoredFlushes);
+        match command {
+            Command::Read(it) if !fails => {
+                self.medium.read(it.offset, &mut it.memory[it.range.clone()]);
+            }
+            Command::WriteDurably(it) if persists => {
+                self.medium.write_durably(it.offset, &it.memory[it.range.clone()]);
+            }
+            Command::Write(it) | Command::WriteDurably(it) => {
+                self.medium.write(it.offset, &it.memory[it.range.clone()]);
+            }
+            Command::Flush if persists => self.medium.flush(serial),
+            Command::Read(_) | Command::Flush => {}
+        }
+        if fails { Err(io::Error::other("injected fault")) } else { Ok(()) }
+    }
+}
+
+/// A [`Device`] on a [`MemoryDisk`]. Its time is the `now` that it is given.
+pub struct MemoryDevice {
+    disk: MemoryDisk,
+    options: MemoryOptions,
+    attachment: u64,
+}
+
+impl MemoryDevice {
+    /// The disk behind it.
+    pub fn disk(&self) -> &MemoryDisk {
+        &self.disk
+    }
+}
+
+impl Device for MemoryDevice {
+    type Memory = Vec<u8>;
+
+    fn size_bytes(&self) -> u64 {
+        self.options.size_bytes
+    }
+
+    fn sector_bytes(&self) -> u32 {
+        self.options.sector_bytes
+    }
+
+    fn queue_depth(&self) -> usize {
+        self.options.queue_depth
+    }
+
+    fn first_write_is_slow(&self) -> bool {
+        self.options.first_write_is_slow
+    }
+
+    fn allocate(&mut self, bytes: usize) -> io::Result<Vec<u8>> {
+        Ok(vec![0; bytes])
+    }
+
+    fn submit(&mut self, tag: Tag, command: Command<Vec<u8>>) {
+        let mut state = self.disk.state();
+        if state.attachment == self.attachment {
+            assert!(state.pending.len() < self.options.queue_depth, "the queue depth is exceeded");
+            let serial = state.medium.serial;
+            state.pending.push(Pending { tag, command, due: None, serial });
+        } else {
+            state.sever(self.attachment, tag, command);
+        }
+    }
+
+    fn start(&mut self, now: Instant) {
+        let mut state = self.disk.state();
+        if state.attachment == self.attachment {
+            state.start(now);
+        }
+    }
+
+    fn poll(&mut self, now: Instant) -> Option<Finished<Vec<u8>>> {
+        self.disk.state().finish_next(self.attachment, now)
+    }
+
+    /// Waiting takes no simulated time.
+    fn wait(&mut self) -> Option<Finished<Vec<u8>>> {
+        let mut state = self.disk.state();
+        if state.attachment == self.attachment {
+            state.start(Instant(0));
+            state.busy_until = Instant(0);
+        }
+        state.finish_next(self.attachment, Instant::NEVER)
+    }
+
+    fn next_deadline(&self) -> Instant {
+        let state = self.disk.state();
+        if state.attachment == self.attachment {
+            state.earliest().map_or(Instant::NEVER, |(due, _)| due)
+        } else if state.severed.iter().any(|(owner, _)| *owner == self.attachment) {
+            Instant(0)
+        } else {
+            Instant::NEVER
+        }
+    }
+}
+
+impl Drop for MemoryDevice {
+    fn drop(&mut self) {
+        let mut state = self.disk.state();
+        if state.attachment == self.attachment {
+            state.detach();
+        }
+        state.severed.retain(|(owner, _)| *owner != self.attachment);
+    }
+}

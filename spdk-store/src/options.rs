@@ -1,0 +1,38 @@
+//! A store's settings. None of them but the nonce is kept on the device.
+
+use bidcast_protocol::retry_memory::GENERATION_SLOTS;
+
+/// How to open a store. A buffer takes memory only once it has been needed.
+#[derive(Clone, Copy, Debug)]
+pub struct Options {
+    /// A random number. Formatting salts every checksum with it, so that nothing left by an
+    /// earlier store, and nothing that a user stores, passes for part of this one.
+    pub nonce: u64,
+    /// The cluster's chunk size. Longer chunks are served too, one read and one write at a time.
+    pub chunk_bytes_max: u32,
+    /// Buffers for chunks that are being received or written.
+    pub chunk_write_buffers: usize,
+    /// Buffers for chunks that are being read or sent.
+    pub chunk_read_buffers: usize,
+    /// Buffers for records that are being read or sent.
+    pub record_read_buffers: usize,
+    /// Buffers for batches of the log, of 256 KiB each.
+    pub batch_buffers: usize,
+    /// The slots in one generation of the retry memory.
+    pub retry_slots: usize,
+}
+
+impl Options {
+    /// An appliance's settings.
+    pub fn new(nonce: u64) -> Self {
+        Self {
+            nonce,
+            chunk_bytes_max: 1 << 20,
+            chunk_write_buffers: 64,
+            chunk_read_buffers: 64,
+            record_read_buffers: 256,
+            batch_buffers: 32,
+            retry_slots: GENERATION_SLOTS,
+        }
+    }
+}
