@@ -1,0 +1,173 @@
+//! `ctrl dev`: a whole cluster on one machine, in network namespaces with no route out.
+//!
+//! Two keeper processes hold the namespaces. The switch's has the bridge and the appliances; the
+//! client's has the link `client0`, and its keeper hands out sockets made there. No process
+//! supervises the others: each command reads the cluster's folder, acts and exits.
+
+mod broker;
+mod cluster;
+mod config_files;
+mod fabric;
+mod faults;
+mod folder;
+mod info;
+mod internal;
+mod log;
+mod namespace;
+mod node;
+mod process;
+mod settings;
+mod up;
+
+use anyhow::Result;
+use bidcast_protocol::ids::NodeId;
+use clap::{Args, Subcommand};
+use cluster::Cluster;
+use folder::Folder;
+use std::path::{Path, PathBuf};
+
+/// The subcommands of `ctrl dev`.
+#[derive(Debug, Subcommand)]
+pub enum Command {
+    /// Start a new or a used cluster, and wait until it is healthy
+    Up {
+        #[command(flatten)]
+        place: Place,
+        #[command(flatten)]
+        flags: settings::Flags,
+    },
+    /// Show the cluster's nodes, processes and files
+    Info(Place),
+    /// Stop everything, and keep the data
+    Down(Place),
+    /// Join one more node (not available yet)
+    Add(Place),
+    /// End a node with SIGKILL
+    Kill(Target),
+    /// Start a dead node, with a blank store if its own is gone
+    Start(Target),
+    /// Cut a node off from the others and from the client
+    Isolate(Target),
+    /// End a node's isolation
+    Heal(Target),
+    /// Drop a share of the frames on every link, at random
+    Loss {
+        /// From 0, which ends the loss, to 100
+        #[arg(value_parser = faults::parse_percent, allow_negative_numbers = true)]
+        percent: f64,
+        #[command(flatten)]
+        place: Place,
+    },
+    /// The first step of each process that the other commands start
+    #[command(subcommand, hide = true)]
+    Internal(internal::Role),
+}
+
+/// Which cluster a command is for.
+#[derive(Debug, Args)]
+pub struct Place {
+    /// The cluster's folder [default: ~/.local/state/bidcast/dev]
+    #[arg(long, value_name = "FOLDER")]
+    dir: Option<PathBuf>,
+}
+
+impl Place {
+    fn folder(self) -> Result<Folder> {
+        Folder::at(&self.dir.unwrap_or_else(folder::default_path))
+    }
+}
+
+/// Which node a command is for.
+#[derive(Debug, Args)]
+pub struct Target {
+    /// The node's number
+    node: u16,
+    #[command(flatten)]
+    place: Place,
+}
+
+/// What `up` is told about the cluster that it waits for.
+#[derive(Debug)]
+pub enum Readiness {
+    /// It is healthy and has the bucket `demo`.
+    Ready,
+    /// Not yet, for this reason, which is shown if time runs out.
+    Waiting(String),
+}
+
+/// Examines the cluster that a client configuration names. An error ends `up` at once.
+pub type ReadinessCheck<'a> = &'a dyn Fn(&Path) -> Result<Readiness>;
+
+/// Wrong usage or configuration, as opposed to a failure. Test for it with [`anyhow::Error::is`].
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+pub struct UsageError(String);
+
+fn usage(message: impl Into<String>) -> anyhow::Error {
+    UsageError(message.into()).into()
+}
+
+/// The client configuration of the default dev cluster, which need not exist.
+pub fn default_client_config() -> PathBuf {
+    folder::default_path().join(folder::CLIENT_CONFIG)
+}
+
+/// Runs a command.
+///
+/// Call it before the process starts a thread or opens a file: [`Command::Internal`] changes
+/// namespaces and closes every descriptor but the standard three.
+pub fn run(command: Command, json: bool, ready: ReadinessCheck<'_>) -> Result<()> {
+    let cluster = match command {
+        Command::Internal(role) => return internal::run(role),
+        Command::Info(place) => return info::print(&Cluster::read(place.folder()?)?, json),
+        Command::Up { place, flags } => {
+            return info::print(&up::run(place.folder()?, &flags, ready)?, json);
+        }
+        Command::Down(place) => {
+            let folder = place.folder()?;
+            if folder.is_vacant()? {
+                eprintln!("There is no dev cluster in {folder}, so nothing to stop");
+                return if json { info::print_line("null") } else { Ok(()) };
+            }
+            let mut cluster = Cluster::lock(folder)?;
+            cluster.stop()?;
+            eprintln!("The cluster is down; its data stays in {}", cluster.folder);
+            cluster
+        }
+        Command::Add(_) => {
+            return Err(usage(
+                "a cluster can't grow yet; make a larger one with `ctrl dev up --nodes N --dir NEW`",
+            ));
+        }
+        Command::Kill(target) => on_node(target, "is dead", node::kill)?,
+        Command::Start(target) => on_node(target, "is running", node::start)?,
+        Command::Isolate(target) => on_node(target, "is isolated", |cluster, node| {
+            cluster.change_faults(|faults| faults.isolated.extend([node]))
+        })?,
+        Command::Heal(target) => on_node(target, "is connected", |cluster, node| {
+            cluster.change_faults(|faults| faults.isolated.retain(|&other| other != node))
+        })?,
+        Command::Loss { percent, place } => {
+            let mut cluster = Cluster::lock(place.folder()?)?;
+            cluster.change_faults(|faults| faults.loss_percent = percent)?;
+            eprintln!("Every link loses {percent}% of its frames");
+            cluster
+        }
+    };
+    if json { info::print(&cluster, true) } else { Ok(()) }
+}
+
+fn on_node(
+    target: Target,
+    outcome: &str,
+    action: impl FnOnce(&mut Cluster, NodeId) -> Result<()>,
+) -> Result<Cluster> {
+    let mut cluster = Cluster::lock(target.place.folder()?)?;
+    let (node, count) = (target.node, cluster.settings.nodes);
+    if !(1..=count).contains(&node) {
+        return Err(usage(format!("there is no node {node}: the cluster has nodes 1 to {count}")));
+    }
+    action(&mut cluster, NodeId(node))?;
+    eprintln!("Node {node} {outcome}");
+    Ok(cluster)
+}
