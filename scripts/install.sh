@@ -1,0 +1,107 @@
+# shellcheck shell=bash
+# The install step of scripts/run and scripts/test, which source this file from the repository's
+# root. It installs only what is missing, from Debian's packages.
+
+# Needed to build Bidcast and to run a dev cluster.
+base_packages=(
+    build-essential ca-certificates pkg-config libclang-dev libdpdk-dev
+    iproute2 iputils-ping nftables
+)
+# DPDK loads these at run time. A package's name ends in DPDK's ABI number.
+dpdk_drivers=(net-tap net-af-packet net-memif net-null mempool-ring)
+# Debian 12's plain rustc is too old; these follow upstream.
+rust_packages=(rustc-web cargo-web rustfmt-web rust-web-clippy)
+rust_version=$(sed -n 's/^rust-version = "\(.*\)"$/\1/p' Cargo.toml)
+package_lists_updated=no
+
+fail() {
+    echo "error: $*" >&2
+    exit 1
+}
+
+as_root() {
+    if ((EUID == 0)); then "$@"; else sudo "$@"; fi
+}
+
+is_installed() {
+    # pkg-config is a transitional package, which pkgconf replaces.
+    if [[ $1 == pkg-config ]]; then
+        command -v pkg-config >/dev/null
+    else
+        [[ $(dpkg-query --show --showformat '${db:Status-Status}\n' "$1" 2>/dev/null) == installed* ]]
+    fi
+}
+
+apt_install() {
+    ((EUID == 0)) || command -v sudo >/dev/null ||
+        fail "installing needs root or sudo. As root, run: apt-get install $*"
+    echo "Installing $*" >&2
+    if [[ $package_lists_updated == no ]]; then
+        as_root apt-get update >&2 || echo "warning: some package lists are out of date" >&2
+        package_lists_updated=yes
+    fi
+    as_root env DEBIAN_FRONTEND=noninteractive apt-get install --yes --no-install-recommends \
+        -o DPkg::Lock::Timeout=120 "$@" >&2
+}
+
+install_packages() {
+    local package missing=()
+    for package; do
+        is_installed "$package" || missing+=("$package")
+    done
+    ((${#missing[@]} == 0)) || apt_install "${missing[@]}"
+}
+
+install_dpdk_drivers() {
+    local depends driver packages=()
+    depends=$(dpkg-query --show --showformat '${Depends}' libdpdk-dev)
+    [[ $depends =~ librte-eal([0-9]+) ]] || fail "can't tell which DPDK libdpdk-dev is for"
+    for driver in "${dpdk_drivers[@]}"; do
+        packages+=("librte-$driver${BASH_REMATCH[1]}")
+    done
+    install_packages "${packages[@]}"
+}
+
+# Whether PATH has a new enough Rust, and the cargo subcommands given as arguments.
+has_rust() {
+    local found subcommand
+    found=$(rustc --version 2>/dev/null | cut -d ' ' -f 2) || return 1
+    dpkg --compare-versions "$found" ge "$rust_version" || return 1
+    cargo --version &>/dev/null || return 1
+    for subcommand; do
+        cargo "$subcommand" --version &>/dev/null || return 1
+    done
+}
+
+# Puts on PATH a Rust that passes has_rust. A toolchain that rustup manages is never upgraded:
+# if it is too old, Debian's is used instead.
+install_rust() {
+    has_rust "$@" && return
+    local path=$PATH
+    PATH=${CARGO_HOME:-${HOME:-}/.cargo}/bin:$path
+    has_rust "$@" && return
+    if has_rust && command -v rustup >/dev/null; then
+        rustup component add rustfmt clippy >&2 && has_rust "$@" && return
+    fi
+    PATH=/usr/bin:$path
+    has_rust "$@" && return
+    # An installed rustc-web may be an older one, which this upgrades.
+    apt_install "${rust_packages[@]}"
+    hash -r
+    has_rust "$@" || fail "Bidcast needs Rust $rust_version or later, with rustfmt and clippy"
+}
+
+# Installs all that the named job needs: `run` or `test`.
+install_for() {
+    command -v dpkg-query >/dev/null ||
+        fail "this script needs Debian. Elsewhere, install the equivalents of" \
+            "${base_packages[*]} and Rust $rust_version, and use cargo"
+    local packages=("${base_packages[@]}") subcommands=()
+    if [[ $1 == test ]]; then
+        packages+=(shellcheck)
+        subcommands=(fmt clippy)
+    fi
+    install_packages "${packages[@]}"
+    install_dpdk_drivers
+    install_rust "${subcommands[@]}"
+}
