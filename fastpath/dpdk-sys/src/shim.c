@@ -1,0 +1,133 @@
+#include "shim.h"
+
+#include <errno.h>
+#include <stdio.h>
+
+static shim_log_sink log_sink;
+
+static ssize_t write_log(void *cookie __rte_unused, const char *text, size_t bytes)
+{
+	log_sink(rte_log_cur_msg_loglevel(), text, bytes);
+	return bytes;
+}
+
+int shim_log_to(shim_log_sink sink)
+{
+	FILE *stream = fopencookie(NULL, "w", (cookie_io_functions_t){ .write = write_log });
+
+	if (stream == NULL)
+		return -errno;
+	log_sink = sink;
+	return rte_openlog_stream(stream);
+}
+
+int shim_errno(void)
+{
+	return rte_errno;
+}
+
+bool shim_thread_is_registered(void)
+{
+	return rte_lcore_id() != LCORE_ID_ANY;
+}
+
+static struct shim_frame frame_of(struct rte_mbuf *mbuf)
+{
+	return (struct shim_frame){ mbuf, rte_pktmbuf_mtod(mbuf, uint8_t *), mbuf->data_len };
+}
+
+struct shim_frame shim_allocate(struct rte_mempool *pool, uint16_t bytes)
+{
+	struct rte_mbuf *mbuf = rte_pktmbuf_alloc(pool);
+
+	if (mbuf != NULL && rte_pktmbuf_append(mbuf, bytes) != NULL)
+		return frame_of(mbuf);
+	rte_pktmbuf_free(mbuf);
+	return (struct shim_frame){ NULL, NULL, 0 };
+}
+
+void shim_free(struct rte_mbuf *mbuf)
+{
+	rte_pktmbuf_free(mbuf);
+}
+
+unsigned int shim_free_frames(const struct rte_mempool *pool)
+{
+	return rte_mempool_get_ops(pool->ops_index)->get_count(pool);
+}
+
+void shim_request_checksums(struct rte_mbuf *mbuf, uint16_t ip_offset)
+{
+	mbuf->l2_len = ip_offset;
+	mbuf->l3_len = 20;
+	mbuf->ol_flags |= RTE_MBUF_F_TX_IPV4 | RTE_MBUF_F_TX_IP_CKSUM | RTE_MBUF_F_TX_UDP_CKSUM;
+}
+
+int shim_configure(uint16_t port, struct rte_mempool *pool, struct shim_setup *setup)
+{
+	const uint64_t checksums = RTE_ETH_TX_OFFLOAD_IPV4_CKSUM | RTE_ETH_TX_OFFLOAD_UDP_CKSUM;
+	const int socket = rte_eth_dev_socket_id(port);
+	struct rte_eth_conf config = { .rxmode.mtu = setup->mtu };
+	struct rte_eth_dev_info info;
+	int status = rte_eth_dev_info_get(port, &info);
+
+	if (status != 0)
+		return status;
+	if ((info.tx_offload_capa & checksums) != checksums)
+		setup->offload_checksums = false;
+	if (setup->offload_checksums)
+		config.txmode.offloads = checksums;
+
+	status = rte_eth_dev_configure(port, 1, 1, &config);
+	if (status == 0)
+		status = rte_eth_dev_adjust_nb_rx_tx_desc(port, &setup->receive_frames,
+							  &setup->transmit_frames);
+	if (status == 0)
+		status = rte_eth_rx_queue_setup(port, 0, setup->receive_frames, socket, NULL, pool);
+	if (status == 0)
+		status = rte_eth_tx_queue_setup(port, 0, setup->transmit_frames, socket, NULL);
+	return status;
+}
+
+uint16_t shim_receive(uint16_t port, uint16_t queue, struct shim_frame *frames, uint16_t room)
+{
+	struct rte_mbuf *mbufs[SHIM_BURST];
+	const uint16_t count = rte_eth_rx_burst(port, queue, mbufs, RTE_MIN(room, SHIM_BURST));
+
+	for (uint16_t index = 0; index < count; index++) {
+		frames[index] = frame_of(mbufs[index]);
+		rte_prefetch0(frames[index].data);
+	}
+	return count;
+}
+
+uint16_t shim_transmit(uint16_t port, uint16_t queue, struct rte_mbuf **mbufs, uint16_t count)
+{
+	return rte_eth_tx_burst(port, queue, mbufs, count);
+}
+
+bool shim_link_is_up(uint16_t port)
+{
+	struct rte_eth_link link;
+
+	return rte_eth_link_get_nowait(port, &link) == 0 && link.link_status == RTE_ETH_LINK_UP;
+}
+
+int shim_read_statistics(uint16_t port, struct shim_statistics *statistics)
+{
+	struct rte_eth_stats totals;
+	const int status = rte_eth_stats_get(port, &totals);
+
+	if (status == 0)
+		*statistics = (struct shim_statistics){
+			.received_frames = totals.ipackets,
+			.received_bytes = totals.ibytes,
+			.sent_frames = totals.opackets,
+			.sent_bytes = totals.obytes,
+			.missed_frames = totals.imissed,
+			.receive_errors = totals.ierrors,
+			.send_errors = totals.oerrors,
+			.buffer_shortages = totals.rx_nombuf,
+		};
+	return status;
+}
