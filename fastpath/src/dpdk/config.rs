@@ -1,0 +1,142 @@
+//! Which port to open.
+
+use std::path::PathBuf;
+
+use super::DpdkError;
+use crate::port::{MTU_RANGE, MacAddress};
+
+const RING_FRAMES_RANGE: std::ops::RangeInclusive<u16> = 64..=16384;
+const DEFAULT_RING_FRAMES: u16 = 2048;
+const TAP_MAX_MTU: u16 = 1500;
+/// An Ethernet header, a VLAN tag, and the header that a packet socket puts before a frame.
+const BUFFER_OVERHEAD_BYTES: u16 = 14 + 4 + 80;
+/// Buffer sizes are multiples of this, as many NICs need.
+pub(super) const BUFFER_UNIT_BYTES: u16 = 1024;
+
+/// The driver behind a port.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum PortKind {
+    /// A NIC.
+    Pci {
+        /// Its address in full, such as `0000:3b:00.0`.
+        address: String,
+    },
+    /// A new tap interface, with the kernel at its other end.
+    Tap {
+        /// The name to give the interface.
+        interface: String,
+    },
+    /// A packet socket on an existing interface.
+    AfPacket {
+        /// The interface's name.
+        interface: String,
+    },
+    /// Shared memory with one peer.
+    Memif {
+        /// The Unix socket where the two meet.
+        socket: PathBuf,
+        /// Whether this end listens. The server must be open before the client.
+        server: bool,
+    },
+    /// Discards what is sent, and receives meaningless frames without end.
+    Null,
+}
+
+/// A port's settings.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct PortConfig {
+    /// The driver.
+    pub kind: PortKind,
+    /// The largest IP packet, 1500 to 9000.
+    pub mtu: u16,
+    /// The port's address. By default the NIC's or the interface's, or else a random one.
+    pub mac: Option<MacAddress>,
+    /// The depth of the receive ring, 64 to 16,384, and 2,048 by default. The port may grant
+    /// another: see [`super::DpdkPort::ring_frames`].
+    pub ring_frames: Option<u16>,
+}
+
+impl PortConfig {
+    /// A port with the default address and ring.
+    pub fn new(kind: PortKind, mtu: u16) -> Self {
+        Self { kind, mtu, mac: None, ring_frames: None }
+    }
+
+    /// Checks what can be checked without looking at the machine.
+    pub fn validate(&self) -> Result<(), DpdkError> {
+        let refuse = |message| Err(DpdkError::Config(message));
+        let Self { kind, mtu, mac, ring_frames } = self;
+        if !MTU_RANGE.contains(mtu) {
+            return refuse(format!("the MTU must be 1500 to 9000, not {mtu}"));
+        }
+        if let Some(mac) = mac.filter(|mac| !mac.is_unicast()) {
+            return refuse(format!("{mac} is not a unicast MAC address"));
+        }
+        if let Some(frames) = ring_frames.filter(|frames| !RING_FRAMES_RANGE.contains(frames)) {
+            return refuse(format!("a ring has 64 to 16384 frames, not {frames}"));
+        }
+        match kind {
+            PortKind::Tap { .. } if *mtu > TAP_MAX_MTU => refuse(format!(
+                "a tap port carries an MTU of {TAP_MAX_MTU} at most, not {mtu}; \
+                 lower the MTU or use an af_packet port"
+            )),
+            PortKind::Tap { interface } | PortKind::AfPacket { interface }
+                if !is_plain(interface, 15, "-_.") =>
+            {
+                refuse(format!(
+                    "the interface name {interface:?} must be 1 to 15 letters, digits or \"-_.\""
+                ))
+            }
+            PortKind::Memif { socket, .. }
+                if !socket.is_absolute()
+                    || !socket.to_str().is_some_and(|path| is_plain(path, 107, "-_./@+ ")) =>
+            {
+                refuse(format!(
+                    "the memif socket {socket:?} must be an absolute path of up to 107 letters, \
+                     digits, spaces or \"-_./@+\""
+                ))
+            }
+            PortKind::Pci { address } => super::pci::check_syntax(address),
+            _ => Ok(()),
+        }
+    }
+
+    pub(super) fn wanted_ring_frames(&self) -> u16 {
+        self.ring_frames.unwrap_or(DEFAULT_RING_FRAMES)
+    }
+
+    /// The size of a buffer or ring slot that holds any one frame.
+    pub(super) fn buffer_bytes(&self) -> u16 {
+        (self.mtu + BUFFER_OVERHEAD_BYTES).next_multiple_of(BUFFER_UNIT_BYTES)
+    }
+}
+
+/// Whether `text` can go into a driver's arguments, which have no way to quote.
+fn is_plain(text: &str, max_bytes: usize, punctuation: &str) -> bool {
+    (1..=max_bytes).contains(&text.len())
+        && text.chars().all(|c| c.is_ascii_alphanumeric() || punctuation.contains(c))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn bad_settings_are_refused_by_name() {
+        let tap = |name: &str, mtu| PortConfig::new(PortKind::Tap { interface: name.into() }, mtu);
+        let memif = PortKind::Memif { socket: "relative".into(), server: true };
+        for (config, words) in [
+            (tap("tap0", 1501), "use an af_packet port"),
+            (tap("tap0", 1499), "1500 to 9000"),
+            (tap("a,b", 1500), "interface name"),
+            (PortConfig { ring_frames: Some(1), ..tap("tap0", 1500) }, "64 to 16384"),
+            (PortConfig { mac: Some(MacAddress::BROADCAST), ..tap("tap0", 1500) }, "unicast"),
+            (PortConfig::new(memif, 1500), "absolute path"),
+            (PortConfig::new(PortKind::Pci { address: "3b:00.0".into() }, 1500), "0000:3b:00.0"),
+        ] {
+            let message = config.validate().unwrap_err().to_string();
+            assert!(message.contains(words), "{message}");
+        }
+        tap("tap0", 1500).validate().unwrap();
+    }
+}

@@ -1,0 +1,240 @@
+//! A running DPDK port.
+
+use std::os::fd::{AsFd, BorrowedFd};
+use std::time::Duration;
+
+use arrayvec::ArrayVec;
+use dpdk_sys as sys;
+
+use super::device::{Device, Driver};
+use super::sleep::{self, BackOff};
+use super::{DpdkError, Eal, Mbuf, Pool, PortConfig, af_packet};
+use crate::port::{BURST, Burst, MacAddress, Port};
+
+const QUEUE: u16 = 0;
+const REFUSALS_BEFORE_LINK_CHECK: u32 = 32;
+const _: () = assert!(BURST == sys::SHIM_BURST as usize);
+
+/// Totals since a port was opened.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct PortStatistics {
+    /// Frames received.
+    pub received_frames: u64,
+    /// The size of those frames.
+    pub received_bytes: u64,
+    /// Frames that the driver took for sending.
+    pub sent_frames: u64,
+    /// The size of those frames.
+    pub sent_bytes: u64,
+    /// Frames lost because the receive ring was full. A tap doesn't count them.
+    pub missed_frames: u64,
+    /// Damaged frames.
+    pub receive_errors: u64,
+    /// Failures to send, as when the link is down.
+    pub send_errors: u64,
+    /// Times that receiving found the pool empty.
+    pub buffer_shortages: u64,
+}
+
+/// An Ethernet port with its own pool. Dropping it closes the port.
+///
+/// While its link is down it drops what it is given, as a cable would.
+pub struct DpdkPort {
+    eal: Eal,
+    device: Device,
+    mtu: u16,
+    max_frame_bytes: usize,
+    back_off: BackOff,
+    /// Whether the last transmit left frames with the caller.
+    congested: bool,
+    /// The transmits in a row in which the driver took nothing.
+    refusals: u32,
+    dropped_frames: u64,
+    missed_frames: u64,
+}
+
+impl DpdkPort {
+    /// Creates or claims the port that `config` names, and starts it.
+    pub fn open(eal: Eal, config: &PortConfig) -> Result<Self, DpdkError> {
+        Ok(Self {
+            eal,
+            device: Device::open(eal, config)?,
+            mtu: config.mtu,
+            // An Ethernet header and a VLAN tag come on top of the MTU.
+            max_frame_bytes: usize::from(config.mtu) + 14 + 4,
+            back_off: BackOff::new(),
+            congested: false,
+            refusals: 0,
+            dropped_frames: 0,
+            missed_frames: 0,
+        })
+    }
+
+    /// How many frames can arrive while nobody receives, before any is lost.
+    pub fn ring_frames(&self) -> usize {
+        self.device.ring_frames
+    }
+
+    /// The same depth, in bytes of full-size IP packets. A small frame takes a whole slot too.
+    pub fn ring_bytes(&self) -> usize {
+        self.ring_frames() * usize::from(self.mtu)
+    }
+
+    /// The pool that the port's frames come from.
+    pub fn pool(&self) -> &Pool {
+        &self.device.pool
+    }
+
+    /// Whether the driver reports a link. In DPDK 22.11, `af_packet` always does.
+    pub fn link_is_up(&self) -> bool {
+        // SAFETY: the port is claimed.
+        unsafe { sys::shim_link_is_up(self.device.claim.id) }
+    }
+
+    /// Totals since the port was opened. It may make a system call or read the NIC's registers.
+    pub fn statistics(&mut self) -> PortStatistics {
+        let mut driver = sys::shim_statistics::default();
+        // SAFETY: the port is claimed. A driver with no statistics leaves the zeros.
+        unsafe { sys::shim_read_statistics(self.device.claim.id, &mut driver) };
+        if let Driver::AfPacket { socket, ring } = &self.device.driver {
+            // Newer drivers read and clear the same count, so each loss is in one sum or the other.
+            self.missed_frames += af_packet::take_missed_frames(socket.as_fd());
+            driver.send_errors += ring.discarded_frames;
+        }
+        PortStatistics {
+            received_frames: driver.received_frames,
+            received_bytes: driver.received_bytes,
+            sent_frames: driver.sent_frames,
+            sent_bytes: driver.sent_bytes,
+            missed_frames: driver.missed_frames + self.missed_frames,
+            receive_errors: driver.receive_errors,
+            send_errors: driver.send_errors + self.dropped_frames,
+            buffer_shortages: driver.buffer_shortages,
+        }
+    }
+
+    /// Sleeps until a frame arrives, `also` is readable, or `timeout` has passed.
+    ///
+    /// It may return sooner. A port with nothing to sleep on, or with frames that it could not
+    /// send yet, only naps: for 20 µs after traffic, and up to 2 ms as it stays idle. So a loop
+    /// may call this even while it has a backlog.
+    pub fn wait(&mut self, also: Option<BorrowedFd<'_>>, timeout: Duration) {
+        let descriptor = match &self.device.driver {
+            Driver::Null => return,
+            Driver::Polled => None,
+            Driver::Tap { queue } => Some(queue.as_fd()),
+            Driver::AfPacket { socket, .. } => Some(socket.as_fd()),
+        };
+        let must_return = descriptor.is_none() || self.congested || self.has_backlog();
+        let limit = if must_return { timeout.min(self.back_off.next_nap()) } else { timeout };
+        if sleep::until_readable(descriptor, also, limit) {
+            // A socket reports its link going down until the error is read. A tap whose interface
+            // was deleted reports that for ever, so the nap is what keeps the loop from spinning.
+            let _ = descriptor.map(rustix::net::sockopt::socket_error);
+            sleep::until_readable(None, also, timeout.min(self.back_off.next_nap()));
+        }
+    }
+
+    /// Asking a NIC for its link is slow, so a ring that is merely full isn't asked at every turn.
+    fn is_stalled_without_link(&mut self) -> bool {
+        if self.refusals < REFUSALS_BEFORE_LINK_CHECK {
+            return false;
+        }
+        self.refusals = 0;
+        !self.link_is_up()
+    }
+
+    /// Offers the first `count` frames to the driver, and returns how many it took.
+    fn offer(port: u16, frames: &mut Burst<Mbuf>, count: usize) -> usize {
+        let mut mbufs: ArrayVec<_, BURST> = frames.iter().take(count).map(Mbuf::as_ptr).collect();
+        let Ok(count @ 1..) = u16::try_from(mbufs.len()) else { return 0 };
+        // SAFETY: the caller has the started port to itself, and `frames` owns the mbufs.
+        let taken = unsafe { sys::shim_transmit(port, QUEUE, mbufs.as_mut_ptr(), count) }.into();
+        // The driver frees those that it took.
+        frames.drain(..taken).for_each(std::mem::forget);
+        taken
+    }
+}
+
+impl Port for DpdkPort {
+    type Frame = Mbuf;
+
+    fn mac(&self) -> MacAddress {
+        self.device.mac
+    }
+
+    fn receive(&mut self, frames: &mut Burst<Mbuf>) {
+        self.eal.register_thread();
+        let Ok(room @ 1..) = u16::try_from(frames.remaining_capacity()) else { return };
+        let mut raw = ArrayVec::<sys::shim_frame, BURST>::new();
+        // SAFETY: the port is started and borrowed mutably. The shim writes `count` frames, no
+        // more than `room`, and each is a fresh mbuf from the port's pool.
+        unsafe {
+            let count = sys::shim_receive(self.device.claim.id, QUEUE, raw.as_mut_ptr(), room);
+            raw.set_len(count.into());
+            frames.extend(raw.iter().filter_map(|&frame| Mbuf::from_raw(frame)));
+        }
+        if !raw.is_empty() {
+            self.back_off = BackOff::new();
+        }
+    }
+
+    fn allocate(&mut self, bytes: usize) -> Option<Mbuf> {
+        if bytes > self.max_frame_bytes { None } else { self.device.pool.allocate(bytes) }
+    }
+
+    fn transmit(&mut self, frames: &mut Burst<Mbuf>) {
+        // A frame from another port's pool may be too large. Drivers would stall on it, or skip
+        // it without filling a slot.
+        let offered = frames.len();
+        frames.retain(|frame| frame.as_ref().len() <= self.max_frame_bytes);
+        self.dropped_frames += (offered - frames.len()) as u64;
+
+        let (id, count) = (self.device.claim.id, frames.len());
+        let (taken, link_down) = match &mut self.device.driver {
+            Driver::AfPacket { socket, ring } => {
+                if ring.interface_is_down() {
+                    ring.push(socket.as_fd(), 0);
+                }
+                let room = if ring.interface_is_down() { 0 } else { ring.room(count) };
+                let taken = Self::offer(id, frames, room);
+                ring.push(socket.as_fd(), taken);
+                (taken, ring.interface_is_down())
+            }
+            // A tap is never full: it refuses frames only while its interface is down.
+            Driver::Tap { .. } => (Self::offer(id, frames, count), true),
+            Driver::Polled | Driver::Null => {
+                let taken = Self::offer(id, frames, count);
+                self.refusals = if taken == 0 && count > 0 { self.refusals + 1 } else { 0 };
+                (taken, self.is_stalled_without_link())
+            }
+        };
+        if link_down {
+            self.dropped_frames += frames.len() as u64;
+            frames.clear();
+        }
+        if taken > 0 {
+            self.back_off = BackOff::new();
+        }
+        self.congested = !frames.is_empty();
+    }
+
+    fn has_backlog(&self) -> bool {
+        matches!(&self.device.driver, Driver::AfPacket { ring, .. } if ring.has_backlog())
+    }
+
+    fn free_frames(&self) -> usize {
+        self.device.pool.free_frames()
+    }
+
+    fn offloads_checksums(&self) -> bool {
+        self.device.offloads_checksums
+    }
+
+    fn request_checksums(&mut self, frame: &mut Mbuf, ip_offset: usize) {
+        if let (true, Ok(offset)) = (self.offloads_checksums(), u16::try_from(ip_offset)) {
+            // SAFETY: it sets fields of an mbuf that the caller has borrowed mutably.
+            unsafe { sys::shim_request_checksums(frame.as_ptr(), offset) };
+        }
+    }
+}
