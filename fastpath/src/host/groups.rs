@@ -236,8 +236,8 @@ fn send_report_v3<P: Port>(link: &mut Link<P>, records: &[GroupRecord]) -> bool 
     send(link, link.config.address, igmp::ALL_V3_ROUTERS, header, records.as_bytes())
 }
 
-/// Queries from 0.0.0.0, as a snooping switch does (RFC 4541, 2.1.1). With a real source the
-/// switch would take this host for a multicast router, and send it every group's traffic.
+/// Queries from 0.0.0.0, as a snooping switch does (RFC 4541, 2.1.1). A switch that follows that
+/// advice won't take this host for a router and send it every group. Linux's bridge still does.
 fn send_query<P: Port>(link: &mut Link<P>, version_2: bool) {
     let tail = QueryTail::new(QUERY_ROBUSTNESS, QUERY_INTERVAL_SECONDS);
     let tail = if version_2 { &[] } else { tail.as_bytes() };
