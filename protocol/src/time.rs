@@ -49,3 +49,29 @@ impl Rate {
         Duration::from_nanos(bytes.saturating_mul(1_000_000_000) / self.0.max(1))
     }
 }
+
+/// A timer for sending something again, which doubles its wait each time.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Resend {
+    /// When it fires.
+    pub(crate) at: Instant,
+    /// How often it has fired.
+    pub(crate) tries: u32,
+    wait: Duration,
+}
+
+impl Resend {
+    /// The longest wait, unless the first is longer.
+    pub(crate) const WAIT_MAX: Duration = Duration::from_millis(250);
+
+    pub(crate) fn after(now: Instant, wait: Duration) -> Self {
+        Self { at: now + wait, tries: 0, wait }
+    }
+
+    /// Sets the timer anew, after it has fired.
+    pub(crate) fn back_off(&mut self, now: Instant) {
+        self.wait = (self.wait * 2).min(Self::WAIT_MAX).max(self.wait);
+        self.at = now + self.wait;
+        self.tries += 1;
+    }
+}

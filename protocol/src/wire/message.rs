@@ -73,8 +73,15 @@ pub enum Request<'a> {
     Read(#[serde(borrow)] RecordKey<'a>),
     /// To each node: a page of the keys that it is the primary for.
     List(#[serde(borrow)] ListQuery<'a>),
-    /// To a negotiating group: who takes this chunk, from this time on?
-    Offer(ChunkInfo, Offset),
+    /// To a negotiating group: who takes this chunk?
+    Offer {
+        /// The chunk.
+        chunk: ChunkInfo,
+        /// When the initiator can start.
+        earliest: Offset,
+        /// The transmissions that a window must span: one multicast, or a unicast for each copy.
+        turns: u8,
+    },
     /// To a negotiating group: who sends this chunk, from this time on?
     Seek(ChunkId, Offset),
     /// To a negotiating group: the winners, each with its start. All other bids are released.
@@ -235,6 +242,8 @@ pub enum Refusal {
     DeviceFailed(NodeId),
     /// The data on this node, or sent to it, doesn't match its checksum.
     Corrupt(NodeId),
+    /// A write to the key is logged, and waits for a replica that doesn't answer.
+    Undecided,
 }
 
 /// The keys that a listing asks for.

@@ -1,0 +1,361 @@
+//! The initiator: the client's side of NICE-2PC and Replicast.
+//!
+//! Operations go in by [`Initiator::submit`] and datagrams by [`Initiator::handle_datagram`].
+//! [`Initiator::poll`] sends what is due, and [`Initiator::poll_finished`] hands out results.
+
+mod admission;
+mod download;
+mod exchange;
+mod map_fetch;
+mod negotiation;
+mod network;
+mod operation;
+mod rendezvous;
+mod upload;
+
+pub use operation::{Answer, Failure, Operation, PageRequest, Ticket};
+
+use crate::auth::{Addressee, Key, Keyring};
+use crate::ids::{Call, NodeId, Session};
+use crate::map::ClusterMap;
+use crate::retry_memory::RETENTION;
+use crate::time::{Duration, Instant, Resend};
+use crate::wire::{self, Header, Inbox, Message, Outbox, Refusal, Reply, Request, Sink};
+use admission::{Admission, Kind};
+use download::Download;
+use exchange::Exchange;
+use map_fetch::MapFetch;
+use negotiation::Budget;
+use network::{Head, Io, Network, Step};
+use slab::Slab;
+use std::collections::VecDeque;
+use std::net::SocketAddrV4;
+use std::sync::Arc;
+use upload::Upload;
+
+/// The longest time-out. Retries must end well before nodes forget a request.
+pub const TIMEOUT_MAX: Duration = Duration::from_secs(RETENTION.as_secs() / 2);
+
+/// What an initiator needs to know.
+#[derive(Clone, Debug)]
+pub struct Options {
+    /// Nodes to ask for the cluster map, at their first UDP port.
+    pub seeds: Vec<SocketAddrV4>,
+    /// The key.
+    pub key: Key,
+    /// How long an operation may go without progress, up to [`TIMEOUT_MAX`].
+    pub timeout: Duration,
+    /// How much may arrive at once without being dropped.
+    pub receive_window_bytes: usize,
+}
+
+enum Work {
+    Exchange(Exchange),
+    Upload(Upload),
+    Download(Download),
+}
+
+impl Work {
+    fn kind(&self) -> Kind {
+        match self {
+            Self::Exchange(exchange) if exchange.is_write() => Kind::Write,
+            Self::Exchange(_) => Kind::Query,
+            Self::Upload(_) => Kind::Upload,
+            Self::Download(_) => Kind::Download,
+        }
+    }
+
+    fn frames_in_flight(&self) -> usize {
+        match self {
+            Self::Exchange(_) => 0,
+            Self::Upload(upload) => upload.frames_in_flight(),
+            Self::Download(download) => download.frames_in_flight(),
+        }
+    }
+}
+
+struct Slot {
+    /// `None` once the caller has its answer.
+    ticket: Option<Ticket>,
+    head: Head,
+    work: Work,
+}
+
+/// One client's operations.
+pub struct Initiator {
+    inbox: Inbox,
+    state: State,
+}
+
+struct State {
+    seeds: Vec<SocketAddrV4>,
+    receive_window_bytes: usize,
+    network: Network,
+    map: Option<Arc<ClusterMap>>,
+    map_fetch: Option<MapFetch>,
+    map_tickets: Vec<Ticket>,
+    admission: Admission,
+    slots: Slab<Slot>,
+    /// The slots of chunk operations, oldest first.
+    chunks: Vec<(Kind, usize)>,
+    /// No slot's timer fires before this.
+    next_timer: Instant,
+    finished: VecDeque<(Ticket, Result<Answer, Failure>)>,
+}
+
+impl Initiator {
+    /// An initiator that has no map yet. `session` must be fresh and random.
+    pub fn new(options: Options, session: Session) -> Self {
+        let Options { seeds, key, timeout, receive_window_bytes } = options;
+        let outbox = Outbox::new(Keyring::Client(key.clone()), session, NodeId(0));
+        let state = State {
+            seeds,
+            receive_window_bytes,
+            network: Network::new(outbox, key.id(), timeout.min(TIMEOUT_MAX)),
+            map: None,
+            map_fetch: None,
+            map_tickets: Vec::new(),
+            admission: Admission::new(receive_window_bytes),
+            slots: Slab::new(),
+            chunks: Vec::new(),
+            next_timer: Instant::NEVER,
+            finished: VecDeque::new(),
+        };
+        Self { inbox: Inbox::new(Keyring::Client(key), Addressee::initiator(session)), state }
+    }
+
+    /// Takes an operation. It starts at the next poll that has room for it.
+    pub fn submit(&mut self, now: Instant, ticket: Ticket, operation: Operation) {
+        let state = &mut self.state;
+        let failure = match (&state.map, operation) {
+            (_, Operation::Map) => {
+                state.fetch_map(now);
+                return state.map_tickets.push(ticket);
+            }
+            (None, _) => Failure::Unreachable,
+            (Some(map), operation) if !Admission::is_valid(map, &operation) => {
+                Failure::Refused(Refusal::Invalid)
+            }
+            (Some(_), operation) => match state.admission.push(ticket, operation) {
+                true => return,
+                false => Failure::Refused(Refusal::Busy),
+            },
+        };
+        state.finished.push_back((ticket, Err(failure)));
+    }
+
+    /// Takes the payload of a UDP datagram. One that is not authentic is dropped.
+    pub fn handle_datagram(&mut self, now: Instant, datagram: &[u8], sink: &mut impl Sink) {
+        let Ok((header, body)) = self.inbox.open(datagram) else { return };
+        let state = &mut self.state;
+        state.network.suspects.remove(&header.node);
+        if state.map.as_ref().is_some_and(|map| header.epoch > map.epoch()) {
+            state.fetch_map(now);
+        }
+        self.inbox.deliver(&header, body, |message| state.handle(now, &header, message, sink)).ok();
+    }
+
+    /// Sends what is due. Returns when to call again, should nothing else happen first.
+    pub fn poll(&mut self, now: Instant, sink: &mut impl Sink) -> Instant {
+        let state = &mut self.state;
+        let mut deadline = state.poll_map_fetch(now, sink);
+        if now >= state.next_timer {
+            state.fire_timers(now, sink);
+        }
+        Kind::ALL.into_iter().for_each(|kind| state.admit(now, kind, sink));
+        if !state.chunks.is_empty() {
+            deadline = deadline.min(state.pump(now, Kind::Upload, sink));
+            deadline = deadline.min(state.pump(now, Kind::Download, sink));
+        }
+        state.network.outbox.flush(sink);
+        if state.slots.is_empty() { deadline } else { deadline.min(state.next_timer) }
+    }
+
+    /// The next result.
+    pub fn poll_finished(&mut self) -> Option<(Ticket, Result<Answer, Failure>)> {
+        self.state.finished.pop_front()
+    }
+
+    /// Whether nothing is under way, not even the last copies of an any-k put.
+    pub fn is_idle(&self) -> bool {
+        self.state.slots.is_empty() && self.state.admission.is_empty()
+    }
+
+    /// The cluster map, once there is one.
+    pub fn map(&self) -> Option<&Arc<ClusterMap>> {
+        self.state.map.as_ref()
+    }
+}
+
+impl State {
+    fn fetch_map(&mut self, now: Instant) {
+        self.map_fetch.get_or_insert_with(|| MapFetch::new(now, &mut self.network));
+    }
+
+    fn poll_map_fetch(&mut self, now: Instant, sink: &mut impl Sink) -> Instant {
+        let Some(fetch) = &mut self.map_fetch else { return Instant::NEVER };
+        fetch.poll(now, &self.seeds, &mut self.network, sink).unwrap_or_else(|failure| {
+            self.end_map_fetch(Err(failure));
+            Instant::NEVER
+        })
+    }
+
+    fn end_map_fetch(&mut self, result: Result<ClusterMap, Failure>) {
+        self.map_fetch = None;
+        let result = result.map(|map| match &self.map {
+            Some(known) if known.epoch() > map.epoch() || **known == map => known.clone(),
+            _ => {
+                self.network.outbox.adopt(&map);
+                for (_, slot) in &mut self.slots {
+                    match &mut slot.work {
+                        Work::Exchange(exchange) => exchange.restart(),
+                        Work::Upload(upload) => upload.restart(),
+                        Work::Download(download) => download.restart(),
+                    }
+                }
+                self.map.insert(Arc::new(map)).clone()
+            }
+        });
+        let results = self.map_tickets.drain(..).map(|it| (it, result.clone().map(Answer::Map)));
+        self.finished.extend(results);
+    }
+
+    fn handle<K: Sink>(&mut self, now: Instant, header: &Header, message: Message, sink: &mut K) {
+        let (Message::Reply(call, _) | Message::Frame { call, .. }) = message else { return };
+        let (from, index) = (header.node, usize::from(call.slot));
+        let is_live = self.slots.get(index).is_some_and(|slot| slot.head.call == call);
+        match message {
+            Message::Reply(_, reply) if is_live => {
+                if let Reply::Value(_, bytes) | Reply::Page { items: bytes, .. } = reply {
+                    self.admission.answer_bytes = bytes.len();
+                }
+                self.step(now, index, sink, |work, io| match work {
+                    Work::Exchange(exchange) => exchange.reply(io, from, reply),
+                    Work::Upload(upload) => upload.reply(io, from, reply),
+                    Work::Download(download) => download.reply(io, from, reply),
+                });
+            }
+            Message::Frame { index: frame, bytes, .. } if is_live => {
+                self.step(now, index, sink, |work, io| match work {
+                    Work::Download(download) => download.frame(io, from, frame, bytes),
+                    _ => Step::Continue,
+                });
+            }
+            Message::Reply(_, Reply::Bid(_)) => {
+                let Some(map) = &self.map else { return };
+                let head =
+                    &mut Head { call, deadline: now, resend: Resend::after(now, Duration::ZERO) };
+                let mut io = Io { now, map, network: &mut self.network, head, sink };
+                io.ask(from, header.lane, Request::Accept(Default::default()));
+            }
+            Message::Reply(_, reply) => {
+                let fetch = self.map_fetch.as_mut().filter(|fetch| fetch.call == call);
+                if let Some(result) = fetch.and_then(|fetch| fetch.reply(now, reply)) {
+                    self.end_map_fetch(result);
+                }
+            }
+            _ => {}
+        }
+    }
+
+    /// Runs one event of the operation in slot `index`, and acts on where that leaves it.
+    fn step<K: Sink>(
+        &mut self,
+        now: Instant,
+        index: usize,
+        sink: &mut K,
+        event: impl FnOnce(&mut Work, &mut Io<K>) -> Step,
+    ) {
+        let (Some(map), Some(slot)) = (&self.map, self.slots.get_mut(index)) else { return };
+        let Slot { ticket, head, work } = slot;
+        let step = event(work, &mut Io { now, map, network: &mut self.network, head, sink });
+        self.next_timer = self.next_timer.min(head.resend.at).min(head.deadline);
+        match step {
+            Step::Continue => {}
+            Step::Early(answer) => self.finished.extend(ticket.take().map(|it| (it, Ok(answer)))),
+            Step::End(result) => {
+                self.finished.extend(ticket.take().map(|it| (it, result)));
+                self.admission.release(&self.slots.remove(index).work);
+                self.chunks.retain(|&(_, slot)| slot != index);
+            }
+        }
+    }
+
+    fn fire_timers(&mut self, now: Instant, sink: &mut impl Sink) {
+        self.next_timer = Instant::NEVER;
+        for index in 0..self.slots.capacity() {
+            self.step(now, index, sink, |work, io| {
+                if now >= io.head.deadline {
+                    return Step::End(Err(match work {
+                        Work::Exchange(exchange) => exchange.failure(),
+                        Work::Upload(upload) => upload.failure(io.map),
+                        Work::Download(download) => download.failure(io.map),
+                    }));
+                }
+                if now < io.head.resend.at {
+                    return Step::Continue;
+                }
+                io.head.resend.back_off(now);
+                match work {
+                    Work::Exchange(exchange) => exchange.send(io),
+                    Work::Upload(upload) => return upload.timed_out(io),
+                    Work::Download(download) => return download.timed_out(io),
+                }
+                Step::Continue
+            });
+        }
+    }
+
+    fn admit(&mut self, now: Instant, kind: Kind, sink: &mut impl Sink) {
+        while let Some((ticket, work)) =
+            self.map.as_ref().and_then(|it| self.admission.admit(it, kind))
+        {
+            let index = self.slots.vacant_key();
+            let slot = u16::try_from(index).expect("admission bounds the slots");
+            let head = Head {
+                call: Call { slot, sequence: self.network.next_sequence() },
+                deadline: now + self.network.timeout,
+                resend: Resend::after(now, Resend::WAIT_MAX),
+            };
+            self.slots.insert(Slot { ticket: Some(ticket), head, work });
+            if matches!(kind, Kind::Upload | Kind::Download) {
+                self.chunks.push((kind, index));
+            }
+            self.step(now, index, sink, |work, io| {
+                if let Work::Exchange(exchange) = work {
+                    exchange.start(io);
+                }
+                Step::Continue
+            });
+        }
+    }
+
+    /// Shares the link among the chunks that go one way. Returns when to do so again.
+    fn pump(&mut self, now: Instant, kind: Kind, sink: &mut impl Sink) -> Instant {
+        let Some(settings) = self.map.as_ref().map(|map| map.settings()) else {
+            return Instant::NEVER;
+        };
+        let window_bytes = match kind {
+            Kind::Upload => settings.window_bytes as usize,
+            _ => self.receive_window_bytes,
+        };
+        let window_frames = (window_bytes / wire::frame_bytes(settings.mtu)).max(1);
+        let slots = self.chunks.iter().filter(|(it, _)| *it == kind);
+        let in_flight = slots.map(|&(_, index)| self.slots[index].work.frames_in_flight()).sum();
+        let free_frames = window_frames.saturating_sub(in_flight);
+        let mut budget =
+            Budget { ahead: Duration::ZERO, window_frames, free_frames, wake: Instant::NEVER };
+        for position in 0..self.chunks.len() {
+            let (it, index) = self.chunks[position];
+            self.step(now, index, sink, |work, io| {
+                match work {
+                    Work::Upload(upload) if it == kind => upload.pump(io, &mut budget),
+                    Work::Download(download) if it == kind => download.pump(io, &mut budget),
+                    _ => {}
+                }
+                Step::Continue
+            });
+        }
+        budget.wake
+    }
+}

@@ -1,0 +1,203 @@
+//! Puts a chunk: negotiate, then one rendezvous transfer, until all copies are flushed.
+
+use super::negotiation::{Budget, Negotiation, Setbacks, Venue, rest};
+use super::network::{Io, Step};
+use super::rendezvous::Rendezvous;
+use super::{Answer, Failure};
+use crate::ids::NodeId;
+use crate::map::{ClusterMap, Fabric, Mask};
+use crate::replicast::selection::choose;
+use crate::storage::ChunkInfo;
+use crate::time::{Duration, Instant};
+use crate::wire::{Offset, Refusal, Reply, Request, Sink};
+use bytes::Bytes;
+
+/// The most transfers for one chunk. Each further one means that a target dropped out.
+const TRANSFERS_MAX: u32 = 16;
+
+enum Phase {
+    /// It negotiates at this time.
+    Waiting(Instant),
+    Negotiating(Box<Negotiation>),
+    Sending(Box<Rendezvous>),
+}
+
+pub(super) struct Upload {
+    chunk: ChunkInfo,
+    bytes: Bytes,
+    phase: Phase,
+    /// The members that have the chunk flushed.
+    stored: Mask,
+    setbacks: Setbacks,
+    transfers: u32,
+    /// The bids had no common window once. The next ones are taken even if they have none.
+    has_asked_twice: bool,
+}
+
+impl Upload {
+    pub(super) fn new(chunk: ChunkInfo, bytes: Bytes) -> Self {
+        let (phase, setbacks) = (Phase::Waiting(Instant(0)), Setbacks::default());
+        Self { chunk, bytes, phase, stored: 0, setbacks, transfers: 0, has_asked_twice: false }
+    }
+
+    pub(super) fn chunk(&self) -> &ChunkInfo {
+        &self.chunk
+    }
+
+    /// Starts over, under a new map.
+    pub(super) fn restart(&mut self) {
+        *self = Self::new(self.chunk, self.bytes.clone());
+    }
+
+    pub(super) fn frames_in_flight(&self) -> usize {
+        if let Phase::Sending(rendezvous) = &self.phase { rendezvous.frames_in_flight() } else { 0 }
+    }
+
+    /// Negotiates or sends, as far as the time and the budget allow.
+    pub(super) fn pump(&mut self, io: &mut Io<impl Sink>, budget: &mut Budget) {
+        match &mut self.phase {
+            &mut Phase::Waiting(until) if io.now < until => budget.wake = budget.wake.min(until),
+            Phase::Waiting(_) => self.negotiate(io, budget.ahead),
+            Phase::Negotiating(_) => {}
+            Phase::Sending(rendezvous) => {
+                return rendezvous.send(io, &self.chunk.id, &self.bytes, budget);
+            }
+        }
+        budget.ahead += self.transfer_time(io.map) * turns(io.map).into();
+    }
+
+    pub(super) fn reply(&mut self, io: &mut Io<impl Sink>, from: NodeId, reply: Reply) -> Step {
+        let venue = Venue::of(io.map, &self.chunk.id);
+        let Some(member) = venue.group.index_of(from) else { return Step::Continue };
+        if reply == Reply::Stored {
+            self.stored |= 1 << member;
+        }
+        match (&mut self.phase, reply) {
+            (Phase::Negotiating(round), reply) => {
+                round.note(io, &mut self.setbacks, member, &reply)
+            }
+            (Phase::Sending(rendezvous), reply) if rendezvous.awaits(member) => match reply {
+                Reply::Receipt(seen, gaps) => rendezvous.receipt(io, member, seen, &gaps),
+                Reply::Stored => rendezvous.finish(member),
+                Reply::Refused(refusal) => {
+                    self.setbacks.refused(member, refusal);
+                    rendezvous.finish(member);
+                }
+                _ => {}
+            },
+            (_, Reply::Bid(_)) => venue.release(io, 1 << member),
+            _ => {}
+        }
+        self.review(io)
+    }
+
+    pub(super) fn timed_out(&mut self, io: &mut Io<impl Sink>) -> Step {
+        let venue = Venue::of(io.map, &self.chunk.id);
+        match &mut self.phase {
+            Phase::Waiting(_) => {}
+            Phase::Negotiating(round) => round.remind(io, venue),
+            Phase::Sending(rendezvous) => {
+                if let Some(node) = rendezvous.probe(io, &self.chunk.id) {
+                    self.setbacks.cause = Some(Failure::Silent(node));
+                }
+            }
+        }
+        self.review(io)
+    }
+
+    pub(super) fn failure(&self, map: &ClusterMap) -> Failure {
+        let venue = Venue::of(map, &self.chunk.id);
+        let silent = match &self.phase {
+            Phase::Waiting(_) => None,
+            Phase::Negotiating(round) => round.silent(venue),
+            Phase::Sending(it) => venue.nodes(it.awaited()).first().copied().map(Failure::Silent),
+        };
+        silent.or(self.setbacks.cause.clone()).unwrap_or(Failure::Refused(Refusal::Busy))
+    }
+
+    fn transfer_time(&self, map: &ClusterMap) -> Duration {
+        map.settings().link_rate.time_for(self.chunk.length.into())
+    }
+
+    fn negotiate(&mut self, io: &mut Io<impl Sink>, wait: Duration) {
+        let (chunk, turns) = (self.chunk, turns(io.map));
+        let offer = |earliest| Request::Offer { chunk, earliest, turns };
+        let venue = Venue::of(io.map, &chunk.id);
+        self.phase = Phase::Negotiating(Negotiation::open(io, venue, wait, offer));
+    }
+
+    /// Moves on if the answers so far allow it.
+    fn review(&mut self, io: &mut Io<impl Sink>) -> Step {
+        let venue = Venue::of(io.map, &self.chunk.id);
+        let copies = venue.count_domains(io.map, self.stored);
+        let is_enough = copies >= io.map.chunk_acks();
+        let can_go_on = match &self.phase {
+            Phase::Negotiating(round) if copies >= io.map.copies() => {
+                round.release(io, venue);
+                false
+            }
+            Phase::Negotiating(round) if round.is_complete(io, venue) => self.decide(io, copies),
+            Phase::Sending(rendezvous) if rendezvous.awaited() == 0 => {
+                let has_dropouts = rendezvous.targets() & !self.stored != 0;
+                self.phase = Phase::Waiting(io.now);
+                has_dropouts && copies < io.map.copies() && self.transfers < TRANSFERS_MAX
+            }
+            _ => true,
+        };
+        match (can_go_on, is_enough) {
+            (true, false) => Step::Continue,
+            (true, true) => Step::Early(Answer::Holders(venue.nodes(self.stored))),
+            (false, true) => Step::End(Ok(Answer::Holders(venue.nodes(self.stored)))),
+            (false, false) => Step::End(Err(self.failure(io.map))),
+        }
+    }
+
+    /// Acts on the bids. Returns false if no further copy can be had.
+    fn decide(&mut self, io: &mut Io<impl Sink>, copies: usize) -> bool {
+        let Phase::Negotiating(round) = &self.phase else { return true };
+        let (map, id) = (io.map, self.chunk.id);
+        let venue = Venue::of(map, &id);
+        let eligible = round.bidders() & !self.setbacks.barred & !venue.domains(map, self.stored);
+        let wanted = map.copies() - copies;
+        let count = venue.count_domains(map, eligible).min(wanted);
+        if count < wanted && round.busy != 0 {
+            round.release(io, venue);
+            let until = self.setbacks.pause(io, &id);
+            rest(io, until);
+            self.phase = Phase::Waiting(until);
+            return true;
+        }
+        let is_short = copies + count < map.chunk_acks();
+        if is_short && round.unanswered != 0 {
+            return true;
+        }
+        let length = self.transfer_time(map);
+        let span = Offset::from(length * turns(map).into());
+        let choice = choose(&round.candidates(map, &id, eligible), count, span);
+        match choice.filter(|_| !is_short) {
+            None => {
+                round.release(io, venue);
+                return false;
+            }
+            Some(choice) if !choice.is_common && !self.has_asked_twice => {
+                // The new request frees the reservations of this one.
+                self.has_asked_twice = true;
+                self.negotiate(io, round.asked + choice.start.into() - io.now);
+            }
+            Some(choice) => {
+                self.transfers += 1;
+                let rendezvous = Rendezvous::accept(io, &self.chunk, round.asked, choice, length);
+                self.phase = Phase::Sending(Box::new(rendezvous));
+            }
+        }
+        true
+    }
+}
+
+/// The transmissions that make all copies.
+fn turns(map: &ClusterMap) -> u8 {
+    match map.settings().fabric {
+        Fabric::Multicast => 1,
+        Fabric::Unicast => u8::try_from(map.copies()).expect("at most nine"),
+    }
+}

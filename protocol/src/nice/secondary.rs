@@ -1,0 +1,100 @@
+//! A secondary's part: staging writes, and logging them when they are ordered.
+
+use super::writes::{Logged, Stage, digest};
+use super::{Replica, prepare};
+use crate::entry::{Entry, Outcome};
+use crate::hash::{Address, RecordKey};
+use crate::ids::{Boot, NodeId, RequestId};
+use crate::limits::RECORD_BYTES_MAX;
+use crate::node::{Context, Event, Post};
+use crate::retry_memory::Recall;
+use crate::storage::Storage;
+use crate::wire::Peer;
+
+/// No write is staged while the replica holds this many; it is fetched when ordered. This is below
+/// a primary's admission limit, so that staged writes never keep others out.
+const STAGING_LIMIT: usize = 2048;
+
+impl Replica {
+    pub(super) fn stage(
+        &mut self,
+        context: &mut Context<impl Storage, impl Post>,
+        request: RequestId,
+        address: Address,
+        key: RecordKey,
+        value: &[u8],
+    ) {
+        let is_new = self.writes.get(request).is_none()
+            && context.storage.retry_memory().recall(request) == Recall::New;
+        if is_new && self.writes.len() < STAGING_LIMIT && value.len() <= RECORD_BYTES_MAX {
+            self.writes.insert(context.now, request, address, key, value, Stage::Staged);
+        }
+    }
+
+    pub(super) fn ordered(
+        &mut self,
+        context: &mut Context<impl Storage, impl Post>,
+        primary: NodeId,
+        request: RequestId,
+        outcome: Outcome,
+        expected_digest: u64,
+    ) {
+        if self.writes.get_logged(request).is_some() {
+            return self.acknowledge(context, primary, request);
+        }
+        let staged = self.writes.get(request).filter(|write| matches!(write.stage, Stage::Staged));
+        let entry = staged.map(|write| write.ordered(context.map.epoch(), outcome));
+        let Some(entry) = entry.filter(|entry| digest(entry) == expected_digest) else {
+            context.counters.add(Event::RecordFetched);
+            return context.post.tell(primary, self.lane, Peer::Fetch(request));
+        };
+        // If the store refuses, the primary's next reminder tries again.
+        if let Ok(position) = prepare(context, &entry) {
+            self.logged(context.now, request, Logged::new(&entry, position));
+        }
+    }
+
+    pub(super) fn supplied(
+        &mut self,
+        context: &mut Context<impl Storage, impl Post>,
+        primary: NodeId,
+        entry: &Entry,
+    ) {
+        let address = entry.key.address();
+        let is_wanted =
+            self.replica_set(context, address).is_some_and(|it| it.primary() == primary)
+                && entry.is_within_bounds()
+                && self.writes.get_logged(entry.request).is_none();
+        if is_wanted {
+            self.log_entry(context, address, entry).ok();
+        }
+    }
+
+    /// Tells the primary that a write is flushed here, if it is.
+    pub(super) fn acknowledge(
+        &self,
+        context: &mut Context<impl Storage, impl Post>,
+        primary: NodeId,
+        request: RequestId,
+    ) {
+        let term: Option<Boot> = self.link(primary).filter(|it| it.is_followed).map(|it| it.boot);
+        if let Some(term) = term.filter(|_| self.is_flushed(context.storage, request)) {
+            context.post.tell(primary, self.lane, Peer::Prepared(term, request));
+        }
+    }
+
+    /// A commit is a fact, whichever term tells of it.
+    pub(super) fn committed(
+        &mut self,
+        context: &mut Context<impl Storage, impl Post>,
+        request: RequestId,
+    ) {
+        if self.is_flushed(context.storage, request) {
+            self.commit(context, request);
+        }
+    }
+
+    fn is_flushed(&self, storage: &impl Storage, request: RequestId) -> bool {
+        self.writes.get_logged(request).is_some_and(|(_, it)| it.position <= storage.durable())
+    }
+}
