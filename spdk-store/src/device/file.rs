@@ -31,13 +31,11 @@ pub enum FileError {
     )]
     NoDirectIo(PathBuf),
     /// The kernel refuses to make a ring.
-    #[error("io_uring is not available: {cause}; {cure}")]
-    NoUring {
-        /// The kernel's answer.
-        cause: io::Error,
-        /// What to look at.
-        cure: &'static str,
-    },
+    #[error(
+        "io_uring is not available: {0}; check the sysctl kernel.io_uring_disabled, \
+         and in a container its seccomp profile"
+    )]
+    NoUring(io::Error),
     /// Another system call failed.
     #[error("can't {action} {}: {cause}", path.display())]
     System {

@@ -3,6 +3,8 @@
 mod file;
 mod medium;
 mod memory;
+mod ring;
+mod threads;
 mod uring;
 
 pub use file::FileError;

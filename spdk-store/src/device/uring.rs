@@ -1,123 +1,56 @@
 //! A file or a block device behind io_uring, with direct I/O.
 
 use super::file::{DirectFile, FileError};
+use super::ring::Ring;
+use super::threads::Threads;
 use super::{Command, Device, Finished, Tag};
 use bidcast_protocol::time::Instant;
-use io_uring::{IoUring, opcode, squeue, types};
+use io_uring::IoUring;
 use memmap2::MmapMut;
-use rustix::io::{Errno, ReadWriteFlags};
-use slab::Slab;
 use std::collections::VecDeque;
 use std::io;
-use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
+use std::os::fd::{AsFd, BorrowedFd};
 use std::path::Path;
-use std::time::Duration;
 
 const QUEUE_DEPTH: u16 = 128;
-/// How long to leave the kernel alone when it has no memory for a submission.
-const RETRY_PAUSE: Duration = Duration::from_millis(1);
 
-struct InFlight {
-    tag: Tag,
-    command: Command<MmapMut>,
-    done_bytes: usize,
+enum Engine {
+    Ring(Box<Ring>),
+    Threads(Threads),
 }
 
 /// A [`Device`] on io_uring. Its descriptor is readable while completions wait.
 ///
-/// Buffers are not registered with the ring, so they don't count as locked memory.
+/// Buffers are not registered, so only the ring itself may count as locked memory. If the limit
+/// on that is used up, threads take the ring's place.
 pub struct UringDevice {
-    ring: IoUring,
-    file: DirectFile,
-    in_flight: Slab<InFlight>,
+    engine: Engine,
+    size_bytes: u64,
+    sector_bytes: u32,
+    is_regular: bool,
     refused: VecDeque<Finished<MmapMut>>,
-    /// When to call the kernel again, if it hasn't taken all of the submission queue.
-    retry_at: Instant,
 }
 
 impl UringDevice {
     /// Opens and locks the file or block device at `path`. If there is none, and `create_bytes`
     /// is given, it creates a sparse file of that size. A file that exists keeps its size.
     pub fn open(path: &Path, create_bytes: Option<u64>) -> Result<Self, FileError> {
-        let ring = IoUring::new(QUEUE_DEPTH.into()).map_err(|cause| {
-            let cure = match Errno::from_io_error(&cause) {
-                Some(Errno::NOMEM) => "raise the limit on locked memory (ulimit -l) by 64 KiB",
-                _ => "check the sysctl kernel.io_uring_disabled and any seccomp profile",
-            };
-            FileError::NoUring { cause, cure }
-        })?;
-        Ok(Self {
-            ring,
-            file: DirectFile::open(path, create_bytes)?,
-            in_flight: Slab::with_capacity(QUEUE_DEPTH.into()),
-            refused: VecDeque::new(),
-            retry_at: Instant::NEVER,
-        })
-    }
-
-    /// Puts what is left of the command in `slot` on the submission queue.
-    #[allow(unsafe_code)]
-    fn push(&mut self, slot: usize) {
-        let entry = self.in_flight[slot].entry(types::Fd(self.file.file.as_raw_fd()));
-        // SAFETY: the entry names `self.file` and part of a mapping that `in_flight[slot]` owns.
-        // A mapping stays in place when its owner moves, and nothing touches or frees it until
-        // the kernel has reported the entry complete: `drop` waits for that too.
-        let pushed = unsafe { self.ring.submission().push(&entry.user_data(slot as u64)) };
-        pushed.expect("the ring has an entry for each command in flight");
-    }
-
-    /// Takes completions off the ring until one ends its command.
-    fn reap(&mut self) -> Option<Finished<MmapMut>> {
-        if let Some(refused) = self.refused.pop_front() {
-            return Some(refused);
-        }
-        loop {
-            let completion = self.ring.completion().next()?;
-            let slot = usize::try_from(completion.user_data()).expect("it was a slot");
-            match self.in_flight[slot].advance(completion.result()) {
-                None => self.push(slot),
-                Some(result) => {
-                    let InFlight { tag, command, .. } = self.in_flight.remove(slot);
-                    return Some(command.finish(tag, result));
-                }
+        let DirectFile { file, size_bytes, sector_bytes, is_regular } =
+            DirectFile::open(path, create_bytes)?;
+        let engine = match IoUring::new(QUEUE_DEPTH.into()) {
+            Ok(ring) => Engine::Ring(Box::new(Ring::new(ring, file))),
+            Err(cause) if cause.kind() == io::ErrorKind::OutOfMemory => {
+                tracing::warn!(
+                    "no locked memory is left for io_uring, so the store uses threads, which are \
+                     slower; raise `ulimit -l` by 64 KiB"
+                );
+                Engine::Threads(Threads::new(file, QUEUE_DEPTH.into()).map_err(|cause| {
+                    FileError::System { action: "start threads for", path: path.into(), cause }
+                })?)
             }
-        }
-    }
-}
-
-impl InFlight {
-    fn entry(&mut self, file: types::Fd) -> squeue::Entry {
-        let is_read = matches!(self.command, Command::Read(_));
-        let (transfer, flags) = match &mut self.command {
-            Command::Read(it) | Command::Write(it) => (it, ReadWriteFlags::empty()),
-            Command::WriteDurably(it) => (it, ReadWriteFlags::DSYNC),
-            Command::Flush => {
-                return opcode::Fsync::new(file).flags(types::FsyncFlags::DATASYNC).build();
-            }
+            Err(cause) => return Err(FileError::NoUring(cause)),
         };
-        let offset = transfer.offset + self.done_bytes as u64;
-        let rest = &mut transfer.memory[transfer.range.start + self.done_bytes..transfer.range.end];
-        let length = u32::try_from(rest.len()).unwrap_or(1 << 30);
-        if is_read {
-            opcode::Read::new(file, rest.as_mut_ptr(), length).offset(offset).build()
-        } else {
-            let write = opcode::Write::new(file, rest.as_ptr(), length).offset(offset);
-            write.rw_flags(flags.bits().cast_signed()).build()
-        }
-    }
-
-    /// Takes the kernel's answer. `None` means that the rest must be submitted again.
-    fn advance(&mut self, answer: i32) -> Option<io::Result<()>> {
-        let Ok(bytes) = usize::try_from(answer) else {
-            let error = Errno::from_raw_os_error(-answer);
-            return (!matches!(error, Errno::INTR | Errno::AGAIN)).then(|| Err(error.into()));
-        };
-        self.done_bytes += bytes;
-        if self.done_bytes >= self.command.transfer().map_or(0, |it| it.range.len()) {
-            Some(Ok(()))
-        } else {
-            (bytes == 0).then(|| Err(io::ErrorKind::UnexpectedEof.into()))
-        }
+        Ok(Self { engine, size_bytes, sector_bytes, is_regular, refused: VecDeque::new() })
     }
 }
 
@@ -125,11 +58,11 @@ impl Device for UringDevice {
     type Memory = MmapMut;
 
     fn size_bytes(&self) -> u64 {
-        self.file.size_bytes
+        self.size_bytes
     }
 
     fn sector_bytes(&self) -> u32 {
-        self.file.sector_bytes
+        self.sector_bytes
     }
 
     fn queue_depth(&self) -> usize {
@@ -137,7 +70,7 @@ impl Device for UringDevice {
     }
 
     fn first_write_is_slow(&self) -> bool {
-        self.file.is_regular
+        self.is_regular
     }
 
     fn allocate(&mut self, bytes: usize) -> io::Result<MmapMut> {
@@ -145,81 +78,53 @@ impl Device for UringDevice {
     }
 
     fn submit(&mut self, tag: Tag, command: Command<MmapMut>) {
-        let fits =
-            command.transfer().is_none_or(|it| it.fits(self.size_bytes(), self.sector_bytes()));
-        if fits && self.in_flight.len() < self.queue_depth() {
-            let slot = self.in_flight.insert(InFlight { tag, command, done_bytes: 0 });
-            self.push(slot);
-        } else {
-            self.refused.push_back(command.finish(tag, Err(io::ErrorKind::InvalidInput.into())));
+        let fits = command.transfer().is_none_or(|it| it.fits(self.size_bytes, self.sector_bytes));
+        let depth = self.queue_depth();
+        match &mut self.engine {
+            Engine::Ring(ring) if fits && ring.in_flight() < depth => ring.submit(tag, command),
+            Engine::Threads(threads) if fits && threads.in_flight < depth => {
+                threads.submit(tag, command);
+            }
+            _ => {
+                self.refused.push_back(command.finish(tag, Err(io::ErrorKind::InvalidInput.into())))
+            }
         }
     }
 
     fn start(&mut self, now: Instant) {
-        self.retry_at = Instant::NEVER;
-        if !self.ring.submission().is_empty()
-            && (self.ring.submit().is_err() || !self.ring.submission().is_empty())
-        {
-            self.retry_at = now + RETRY_PAUSE;
+        if let Engine::Ring(ring) = &mut self.engine {
+            ring.start(now);
         }
     }
 
     fn poll(&mut self, now: Instant) -> Option<Finished<MmapMut>> {
-        let finished = self.reap();
-        if !self.ring.submission().is_empty() {
-            self.retry_at = now;
-        }
-        finished
+        self.refused.pop_front().or_else(|| match &mut self.engine {
+            Engine::Ring(ring) => ring.poll(now),
+            Engine::Threads(threads) => threads.poll(),
+        })
     }
 
     fn wait(&mut self) -> Option<Finished<MmapMut>> {
-        loop {
-            let finished = self.reap();
-            if finished.is_some() || self.in_flight.is_empty() {
-                return finished;
-            }
-            let entered = self.ring.submit_and_wait(1);
-            if entered.is_err_and(|error| error.kind() != io::ErrorKind::Interrupted) {
-                std::thread::sleep(RETRY_PAUSE);
-            }
-        }
+        self.refused.pop_front().or_else(|| match &mut self.engine {
+            Engine::Ring(ring) => ring.wait(),
+            Engine::Threads(threads) => threads.wait(),
+        })
     }
 
     fn next_deadline(&self) -> Instant {
-        if self.refused.is_empty() { self.retry_at } else { Instant(0) }
+        match &self.engine {
+            _ if !self.refused.is_empty() => Instant(0),
+            Engine::Ring(ring) => ring.retry_at,
+            Engine::Threads(_) => Instant::NEVER,
+        }
     }
 }
 
 impl AsFd for UringDevice {
     fn as_fd(&self) -> BorrowedFd<'_> {
-        self.ring.as_fd()
-    }
-}
-
-impl Drop for UringDevice {
-    /// The kernel may be using the buffers of commands in flight.
-    fn drop(&mut self) {
-        while self.wait().is_some() {}
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-    use crate::device::Transfer;
-
-    #[test]
-    fn short_and_interrupted_transfers_go_on_and_an_early_end_fails() {
-        let read = || {
-            let memory = MmapMut::map_anon(8192).unwrap();
-            let command = Command::Read(Transfer { offset: 0, memory, range: 0..8192 });
-            InFlight { tag: Tag(0), command, done_bytes: 0 }
-        };
-        let mut whole = read();
-        assert!(whole.advance(4096).is_none());
-        assert!(whole.advance(-Errno::INTR.raw_os_error()).is_none());
-        assert!(whole.advance(4096).unwrap().is_ok());
-        assert!(read().advance(0).unwrap().is_err());
-        assert!(read().advance(-Errno::IO.raw_os_error()).unwrap().is_err());
+        match &self.engine {
+            Engine::Ring(ring) => ring.as_fd(),
+            Engine::Threads(threads) => threads.as_fd(),
+        }
     }
 }

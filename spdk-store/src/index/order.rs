@@ -1,57 +1,143 @@
 //! A sorted sequence of handles whose keys live elsewhere.
 //!
 //! `BTreeSet` can't compare through an arena, and with the keys inside it would take more than
-//! the whole budget of memory for a record.
+//! the whole budget of memory for a record. Fetching a key costs a cache miss, so each handle
+//! carries a hint of its key that settles most comparisons.
 
-const LEAF_HANDLES_MAX: usize = 512;
+use crate::format::narrow;
 
-/// Sorted leaves, none of them empty. Callers find a place by telling which handles precede it.
+const LEAF_ITEMS_MAX: usize = 512;
+/// An item is a hint of three bytes above a handle, which leaves a shard a TiB of memory.
+const HANDLE_BITS: u32 = 40;
+
+/// Where the keys are.
+pub trait Keys {
+    fn key(&self, handle: usize) -> &[u8];
+}
+
+/// The keys from `lower` up to the next leaf's.
 #[derive(Default)]
+struct Leaf {
+    lower: Box<[u8]>,
+    /// The length of the start that all keys in that range share. Hints follow it.
+    shared_bytes: usize,
+    items: Vec<u64>,
+}
+
+fn handle_of(item: u64) -> usize {
+    narrow(item & ((1 << HANDLE_BITS) - 1))
+}
+
+impl Leaf {
+    fn hint(&self, key: &[u8]) -> u64 {
+        let byte = |index| u64::from(*key.get(self.shared_bytes + index).unwrap_or(&0));
+        byte(0) << 16 | byte(1) << 8 | byte(2)
+    }
+
+    fn item(&self, keys: &impl Keys, handle: usize) -> u64 {
+        self.hint(keys.key(handle)) << HANDLE_BITS | handle as u64
+    }
+
+    /// The number of items before `key`.
+    fn find(&self, keys: &impl Keys, key: &[u8]) -> usize {
+        let hint = self.hint(key);
+        self.items.partition_point(|&item| {
+            (item >> HANDLE_BITS)
+                .cmp(&hint)
+                .then_with(|| keys.key(handle_of(item)).cmp(key))
+                .is_lt()
+        })
+    }
+
+    /// Notes that its range now ends at `upper`.
+    fn end_at(&mut self, keys: &impl Keys, upper: &[u8]) {
+        let shared_bytes = self.lower.iter().zip(upper).take_while(|(a, b)| a == b).count();
+        if std::mem::replace(&mut self.shared_bytes, shared_bytes) != shared_bytes {
+            for index in 0..self.items.len() {
+                self.items[index] = self.item(keys, handle_of(self.items[index]));
+            }
+        }
+    }
+}
+
 pub struct Order {
-    leaves: Vec<Vec<usize>>,
+    /// The first starts at the empty key.
+    leaves: Vec<Leaf>,
 }
 
 impl Order {
-    pub fn insert(&mut self, handle: usize, precedes: impl Fn(usize) -> bool) {
-        let (index, within) = self.find(precedes);
-        if self.leaves.is_empty() {
-            self.leaves.push(Vec::new());
-        }
+    pub fn new() -> Self {
+        Self { leaves: vec![Leaf::default()] }
+    }
+
+    /// Adds a handle whose key is new.
+    pub fn insert(&mut self, keys: &impl Keys, handle: usize) {
+        let key = keys.key(handle);
+        let index = self.leaf_of(key);
         let leaf = &mut self.leaves[index];
-        leaf.insert(within, handle);
-        if leaf.len() == LEAF_HANDLES_MAX {
-            let mut upper = Vec::with_capacity(LEAF_HANDLES_MAX);
-            upper.extend(leaf.drain(LEAF_HANDLES_MAX / 2..));
-            self.leaves.insert(index + 1, upper);
+        leaf.items.insert(leaf.find(keys, key), leaf.item(keys, handle));
+        if leaf.items.len() == LEAF_ITEMS_MAX {
+            self.split(keys, index);
         }
     }
 
-    /// The handles from the first that doesn't precede the place.
-    pub fn iter_from(&self, precedes: impl Fn(usize) -> bool) -> impl Iterator<Item = usize> {
-        let (index, within) = self.find(precedes);
-        self.leaves[index..].iter().flatten().skip(within).copied()
+    /// The handles from `key` on.
+    pub fn iter_from<K: Keys>(
+        &self,
+        keys: &K,
+        key: &[u8],
+    ) -> impl Iterator<Item = usize> + use<'_, K> {
+        let leaves = &self.leaves[self.leaf_of(key)..];
+        let items = leaves.iter().flat_map(|leaf| &leaf.items).skip(leaves[0].find(keys, key));
+        items.copied().map(handle_of)
     }
 
-    fn find(&self, precedes: impl Fn(usize) -> bool) -> (usize, usize) {
-        let index = self.leaves.partition_point(|leaf| precedes(leaf[0])).saturating_sub(1);
-        let within = self.leaves.get(index).map(|leaf| leaf.partition_point(|&it| precedes(it)));
-        (index, within.unwrap_or(0))
+    fn leaf_of(&self, key: &[u8]) -> usize {
+        self.leaves.partition_point(|leaf| *leaf.lower <= *key) - 1
+    }
+
+    fn split(&mut self, keys: &impl Keys, index: usize) {
+        let leaf = &mut self.leaves[index];
+        let mut items = Vec::with_capacity(LEAF_ITEMS_MAX);
+        items.extend(leaf.items.drain(LEAF_ITEMS_MAX / 2..));
+        let lower = keys.key(handle_of(items[0])).into();
+        let mut upper_half = Leaf { lower, shared_bytes: leaf.shared_bytes, items };
+        leaf.end_at(keys, &upper_half.lower);
+        if let Some(next) = self.leaves.get(index + 1) {
+            upper_half.end_at(keys, &next.lower);
+        }
+        self.leaves.insert(index + 1, upper_half);
     }
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
+    use std::collections::BTreeMap;
+
+    impl Keys for Vec<Vec<u8>> {
+        fn key(&self, handle: usize) -> &[u8] {
+            &self[handle]
+        }
+    }
 
     #[test]
-    fn it_stays_sorted_across_splits() {
-        let mut handles: Vec<usize> = (0..5000).collect();
-        fastrand::Rng::with_seed(1).shuffle(&mut handles);
-        let mut order = Order::default();
-        assert_eq!(order.iter_from(|_| false).next(), None);
-        handles.iter().for_each(|&handle| order.insert(handle, |other| other < handle));
-        for from in (0..=5000).step_by(50) {
-            assert!(order.iter_from(|other| other < from).eq(from..5000));
+    fn it_agrees_with_a_tree_on_keys_with_long_shared_starts_and_zeros() {
+        let mut random = fastrand::Rng::with_seed(1);
+        let mut random_key = || -> Vec<u8> {
+            (0..random.usize(..24)).map(|_| [0, 0, 0, 0, 1, 255][random.usize(..6)]).collect()
+        };
+        let (mut order, mut tree, mut keys) = (Order::new(), BTreeMap::new(), Vec::new());
+        for _ in 0..30_000 {
+            let key = random_key();
+            let expected = tree.range(key.clone()..).map(|(_, &handle)| handle);
+            assert!(order.iter_from(&keys, &key).take(3).eq(expected.take(3)));
+            tree.entry(key.clone()).or_insert_with(|| {
+                keys.push(key);
+                order.insert(&keys, keys.len() - 1);
+                keys.len() - 1
+            });
         }
+        assert!(order.leaves.len() > 20 && order.iter_from(&keys, &[]).eq(tree.into_values()));
     }
 }

@@ -1,10 +1,12 @@
 //! One shard's records: an arena of slots with their keys, found by hash and walked in order.
 
-use super::order::Order;
+use super::order::{Keys, Order};
 use crate::format::batch::Place;
+use arrayvec::ArrayVec;
 use bidcast_protocol::entry::{Entry, Verdict};
 use bidcast_protocol::hash::{Address, RecordKey};
 use bidcast_protocol::ids::{BucketId, Version};
+use bidcast_protocol::limits::KEY_BYTES_MAX;
 use bidcast_protocol::record::Summary;
 use bidcast_protocol::storage::RecordInfo;
 use hashbrown::HashTable;
@@ -13,6 +15,7 @@ use zerocopy::little_endian::{U16, U32, U64};
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout, Unaligned};
 
 const TOMBSTONE: u32 = u32::MAX;
+const BUCKET_BYTES: usize = size_of::<BucketId>();
 
 /// A key's latest committed write. In the arena, the key's name follows it.
 #[derive(Clone, Copy, FromBytes, IntoBytes, Immutable, KnownLayout, Unaligned)]
@@ -25,8 +28,9 @@ pub struct Slot {
     /// Or [`TOMBSTONE`].
     value_bytes: U32,
     address: U32,
-    bucket: U64,
     name_bytes: U16,
+    /// Big-endian and last, so that with the name it sorts as the key does.
+    bucket: [u8; BUCKET_BYTES],
 }
 
 impl Slot {
@@ -44,7 +48,7 @@ impl Slot {
             modified_ms: summary.modified_ms.into(),
             value_bytes: value_bytes.into(),
             address: address.0.into(),
-            bucket: entry.key.bucket.0.into(),
+            bucket: entry.key.bucket.0.to_be_bytes(),
             name_bytes: u16::try_from(entry.key.name.len()).expect("keys are bounded").into(),
         }
     }
@@ -74,15 +78,13 @@ impl Arena {
         let (slot, rest) = Slot::ref_from_prefix(&self.0[handle..]).expect("a handle has a slot");
         (slot, &rest[..slot.name_bytes.get().into()])
     }
-
-    fn key(&self, handle: usize) -> (u64, &[u8]) {
-        let (slot, name) = self.get(handle);
-        (slot.bucket.get(), name)
-    }
 }
 
-fn raw<'a>(key: RecordKey<'a>) -> (u64, &'a [u8]) {
-    (key.bucket.0, key.name.as_bytes())
+impl Keys for Arena {
+    fn key(&self, handle: usize) -> &[u8] {
+        let name_start = handle + size_of::<Slot>();
+        &self.0[name_start - BUCKET_BYTES..name_start + self.get(handle).1.len()]
+    }
 }
 
 pub struct Records {
@@ -94,7 +96,7 @@ pub struct Records {
 
 impl Records {
     pub fn new(seed: u64) -> Self {
-        Self { arena: Arena(Vec::new()), table: HashTable::new(), order: Order::default(), seed }
+        Self { arena: Arena(Vec::new()), table: HashTable::new(), order: Order::new(), seed }
     }
 
     pub fn get(&self, address: Address, key: RecordKey) -> Option<&Slot> {
@@ -116,23 +118,31 @@ impl Records {
         arena.0.extend_from_slice(key.name.as_bytes());
         let hash_of = |&handle: &usize| hash(*seed, arena.get(handle).0.address.get());
         table.insert_unique(hash_of(&handle), handle, hash_of);
-        order.insert(handle, |other| arena.key(other) < raw(key));
+        order.insert(arena, handle);
         None
     }
 
-    pub fn iter_from<'a>(
-        &'a self,
-        from: RecordKey<'a>,
-    ) -> impl Iterator<Item = (RecordKey<'a>, &'a Slot)> {
-        self.order.iter_from(move |other| self.arena.key(other) < raw(from)).map(|handle| {
+    pub fn iter_from(
+        &self,
+        from: RecordKey,
+    ) -> impl Iterator<Item = (RecordKey<'_>, &Slot)> + use<'_> {
+        // One byte more than the longest key places any name among the keys.
+        let name = &from.name.as_bytes()[..from.name.len().min(KEY_BYTES_MAX + 1)];
+        let mut key = ArrayVec::<u8, { BUCKET_BYTES + KEY_BYTES_MAX + 1 }>::new();
+        key.extend(from.bucket.0.to_be_bytes().into_iter().chain(name.iter().copied()));
+        self.order.iter_from(&self.arena, &key).map(|handle| {
             let (slot, name) = self.arena.get(handle);
             let name = str::from_utf8(name).expect("it was a str");
-            (RecordKey { bucket: BucketId(slot.bucket.get()), name }, slot)
+            (RecordKey { bucket: BucketId(u64::from_be_bytes(slot.bucket)), name }, slot)
         })
     }
 
     fn find(&self, address: u32, key: RecordKey) -> Option<usize> {
-        self.table.find(hash(self.seed, address), |&it| self.arena.key(it) == raw(key)).copied()
+        let is_key = |&handle: &usize| {
+            let (slot, name) = self.arena.get(handle);
+            slot.bucket == key.bucket.0.to_be_bytes() && name == key.name.as_bytes()
+        };
+        self.table.find(hash(self.seed, address), is_key).copied()
     }
 }
 

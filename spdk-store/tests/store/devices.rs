@@ -3,6 +3,7 @@
 use crate::support::*;
 use bidcast_protocol::time::{Duration, Instant, Rate};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
+use rustix::thread::CapabilitySet;
 use spdk_store::device::{Command, Finished, Tag, Transfer};
 use spdk_store::{Device, FileError, MemoryDisk, Speed, UringDevice};
 use std::collections::BTreeSet;
@@ -146,4 +147,23 @@ fn a_power_loss_drops_tears_or_keeps_only_what_is_not_flushed() {
         kept_counts.insert(disk.peek(4096, 4096).iter().filter(|&&byte| byte == 1).count());
     }
     assert!(kept_counts.contains(&0) && kept_counts.contains(&4096) && kept_counts.len() > 2);
+}
+
+/// Runs tests again in a process that may lock no memory.
+#[test]
+fn the_uring_device_needs_no_locked_memory() {
+    let tests = [
+        "devices::the_uring_device_keeps_the_contract",
+        "devices::the_descriptor_is_readable_while_a_completion_waits",
+        "operations::a_store_in_a_file_survives_a_restart",
+    ];
+    // Root is exempt from the limit. This applies to the thread and its children alone.
+    if rustix::process::geteuid().is_root() {
+        rustix::thread::remove_capability_from_bounding_set(CapabilitySet::IPC_LOCK).ok();
+    }
+    let mut shell = std::process::Command::new("sh");
+    shell.args(["-c", r#"ulimit -l 0 && exec "$0" --exact "$@""#]);
+    let output = shell.arg(std::env::current_exe().unwrap()).args(tests).output().unwrap();
+    let report = String::from_utf8_lossy(&output.stdout);
+    assert!(report.contains("ok. 3 passed"), "{report}");
 }
