@@ -1,1 +1,43 @@
-//! .
+//! The client of the Bidcast object store.
+//!
+//! [`Client`] is asynchronous and works under any executor; [`blocking::Client`] is the same for
+//! plain threads.
+//!
+//! ```no_run
+//! # async fn example() -> Result<(), bidcast_client::Error> {
+//! use bidcast_client::{Client, Config, PutOptions};
+//!
+//! let client = Client::connect(&Config::find(None)?).await?;
+//! let bucket = client.bucket("demo").await?;
+//! bucket.put("greeting", "hello".into(), PutOptions::default()).await?;
+//! assert_eq!(bucket.get("greeting").await?, "hello");
+//! # Ok(()) }
+//! ```
+#![forbid(unsafe_code)]
+
+pub mod blocking;
+mod bucket;
+mod client;
+mod config;
+mod download;
+mod driver;
+mod error;
+mod listing;
+mod status;
+mod udp;
+mod upload;
+
+pub use bidcast_protocol::ids::{NodeId, Version};
+pub use bidcast_protocol::limits::{KEY_BYTES_MAX, OBJECT_BYTES_MAX};
+pub use bidcast_protocol::wire::{Condition, Fitness, NodeStatus};
+pub use bucket::{Bucket, ObjectInfo, check_key};
+pub use bytes::Bytes;
+pub use client::Client;
+pub use config::Config;
+pub use download::{ChunkLocation, Download, Object};
+pub use driver::{Connection, Driver, Environment, Sleep, Transport};
+pub use error::Error;
+pub use listing::Listing;
+pub use status::{Health, NodeReport, Status};
+pub use udp::UdpTransport;
+pub use upload::{Metadata, PutOptions, Upload};

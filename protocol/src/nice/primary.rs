@@ -243,12 +243,7 @@ impl Replica {
 
 /// What a write does to a key whose value has version `current`, if it has one.
 fn verdict(current: Option<Version>, condition: Condition, is_delete: bool) -> Verdict {
-    let holds = match condition {
-        Condition::Always => true,
-        Condition::Absent => current.is_none(),
-        Condition::Version(version) => current == Some(version),
-    };
-    match (holds, is_delete, current) {
+    match (condition.holds(current), is_delete, current) {
         (_, true, None) => Verdict::NotFound,
         (false, ..) => Verdict::ConditionFailed,
         (true, true, _) => Verdict::Deleted,

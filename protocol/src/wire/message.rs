@@ -223,6 +223,17 @@ pub enum Condition {
     Version(Version),
 }
 
+impl Condition {
+    /// Whether it is true of a key whose value has version `current`, if it has one.
+    pub fn holds(self, current: Option<Version>) -> bool {
+        match self {
+            Self::Always => true,
+            Self::Absent => current.is_none(),
+            Self::Version(version) => current == Some(version),
+        }
+    }
+}
+
 /// Why a node did not serve a request.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Refusal {
