@@ -1,6 +1,8 @@
-//! Bidcast's data path: the [`port`] that moves frames and the [`host`] stack on top of it.
+//! Bidcast's data path: the [`port`] that moves frames, the [`host`] stack on top of it, and the
+//! [`engine`] that joins them to the protocols and the store.
 
 #[cfg(feature = "dpdk")]
 pub mod dpdk;
+pub mod engine;
 pub mod host;
 pub mod port;

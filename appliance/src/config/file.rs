@@ -1,0 +1,108 @@
+//! The configuration file's schema. `docs/configuration.md` describes each key.
+
+use bidcast_protocol::ids::NodeId;
+use bidcast_protocol::map::{Fabric, Member};
+use bidcast_protocol::units::parse_size;
+use serde::{Deserialize, Deserializer, de};
+use std::net::{Ipv4Addr, SocketAddr};
+use std::path::PathBuf;
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct File {
+    pub(super) node: NodeId,
+    pub(super) secret_file: PathBuf,
+    #[serde(default)]
+    pub(super) poll: Poll,
+    pub(super) cpu: Option<usize>,
+    pub(super) cluster: Cluster,
+    pub(super) port: Port,
+    pub(super) store: Store,
+    pub(super) metrics: Option<Metrics>,
+}
+
+/// What an idle core does.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Poll {
+    /// It backs off, then sleeps.
+    #[default]
+    Adaptive,
+    /// It goes on polling.
+    Busy,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct Cluster {
+    pub(super) id: String,
+    pub(super) nodes: Vec<Member>,
+    pub(super) fabric: Option<Fabric>,
+    pub(super) mtu: Option<u16>,
+    pub(super) replicas: Option<u8>,
+    pub(super) chunk_acks: Option<u8>,
+    pub(super) chunk_size: Option<Size>,
+    pub(super) group_size: Option<u8>,
+    pub(super) link_mbps: Option<u32>,
+    pub(super) window: Option<Size>,
+    pub(super) udp_port: Option<u16>,
+    pub(super) lanes: Option<u8>,
+    pub(super) multicast_base: Option<Ipv4Addr>,
+    pub(super) group_budget: Option<u32>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct Port {
+    pub(super) kind: Kind,
+    pub(super) pci_address: Option<String>,
+    pub(super) interface: Option<String>,
+    pub(super) socket: Option<PathBuf>,
+    pub(super) server: Option<bool>,
+    pub(super) mac: Option<String>,
+    pub(super) ring_frames: Option<u16>,
+    pub(super) prefix_length: u8,
+    pub(super) gateway: Option<Ipv4Addr>,
+    pub(super) vlan: Option<u16>,
+}
+
+#[derive(Clone, Copy, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub(super) enum Kind {
+    Pci,
+    #[serde(alias = "net_tap")]
+    Tap,
+    #[serde(alias = "net_af_packet")]
+    AfPacket,
+    #[serde(alias = "net_memif")]
+    Memif,
+    #[serde(alias = "net_null")]
+    Null,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct Store {
+    pub(super) path: PathBuf,
+    pub(super) size: Option<Size>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct Metrics {
+    pub(super) listen: SocketAddr,
+}
+
+/// A number of bytes, bare or as text with a unit.
+#[derive(Clone, Copy)]
+pub(super) struct Size(pub(super) u64);
+
+impl<'de> Deserialize<'de> for Size {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        let text = match toml::Value::deserialize(deserializer)? {
+            toml::Value::String(text) => text,
+            other => other.to_string(),
+        };
+        parse_size(&text).map(Self).map_err(de::Error::custom)
+    }
+}

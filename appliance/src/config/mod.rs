@@ -1,0 +1,147 @@
+//! Reads the configuration, and checks all of it before anything is touched.
+
+mod file;
+#[cfg(test)]
+mod tests;
+
+pub use file::Poll;
+
+use anyhow::{Context, Result, anyhow, bail, ensure};
+use bidcast_fastpath::dpdk::{PortConfig, PortKind};
+use bidcast_fastpath::host::HostConfig;
+use bidcast_protocol::auth::ClusterSecret;
+use bidcast_protocol::ids::{ClusterId, NodeId};
+use bidcast_protocol::map::{ClusterMap, Settings};
+use bidcast_protocol::text;
+use bidcast_protocol::time::Rate;
+use file::{File, Kind, Size};
+use spdk_store::DEVICE_BYTES_MIN;
+use std::fmt;
+use std::net::{Ipv4Addr, SocketAddr};
+use std::path::{Path, PathBuf};
+
+const METRICS_PORT: u16 = 9740;
+
+pub struct Config {
+    pub node: NodeId,
+    pub map: ClusterMap,
+    pub secret: ClusterSecret,
+    pub port: PortConfig,
+    pub host: HostConfig,
+    pub store_path: PathBuf,
+    /// The size to create the store with, if it is absent.
+    pub store_bytes: Option<u64>,
+    pub poll: Poll,
+    pub cpu: Option<usize>,
+    pub metrics_listen: SocketAddr,
+}
+
+impl Config {
+    pub fn load(path: &Path) -> Result<Self> {
+        let file: File = toml::from_str(&read_text(path)?)?;
+        let absolute = std::path::absolute(path)?;
+        let folder = absolute.parent().unwrap_or(&absolute);
+
+        let map = found(file.cluster).context("[cluster]")?;
+        let (node, mtu) = (file.node, map.settings().mtu);
+        let me =
+            map.node(node).with_context(|| format!("node {node} is not in [[cluster.nodes]]"))?;
+        let file::Port { prefix_length: prefix_bits, gateway, vlan, .. } = file.port;
+        let host = HostConfig { address: me.address, prefix_bits, gateway, vlan, mtu };
+        host.validate().context("[port]")?;
+        let port = port(file.port, mtu, folder).context("[port]")?;
+
+        let store_bytes = file.store.size.map(|Size(bytes)| bytes);
+        if store_bytes.is_some_and(|bytes| bytes < DEVICE_BYTES_MIN) {
+            bail!("[store]: size must be at least {} MiB", DEVICE_BYTES_MIN >> 20);
+        }
+        let secret_path = folder.join(file.secret_file);
+        let secret = read_text(&secret_path).and_then(|text| Ok(text.parse()?));
+        Ok(Self {
+            secret: secret.with_context(|| format!("secret_file {secret_path:?}"))?,
+            store_path: folder.join(file.store.path),
+            metrics_listen: file
+                .metrics
+                .map_or((Ipv4Addr::LOCALHOST, METRICS_PORT).into(), |it| it.listen),
+            poll: file.poll,
+            cpu: file.cpu,
+            node,
+            map,
+            port,
+            host,
+            store_bytes,
+        })
+    }
+}
+
+impl fmt::Display for Config {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Self { node, map, host, port, .. } = self;
+        write!(formatter, "node {node} of {} in cluster {}: ", map.nodes().len(), map.cluster())?;
+        write!(formatter, "{}/{} on {:?}, ", host.address, host.prefix_bits, port.kind)?;
+        write!(
+            formatter,
+            "MTU {}, {:?} fabric, {} copies",
+            host.mtu,
+            map.settings().fabric,
+            map.copies()
+        )
+    }
+}
+
+fn read_text(path: &Path) -> Result<String> {
+    Ok(text::decode(&std::fs::read(path)?)?)
+}
+
+fn found(cluster: file::Cluster) -> Result<ClusterMap> {
+    let mut id = ClusterId::default();
+    hex::decode_to_slice(cluster.id.trim(), &mut id.0)
+        .map_err(|_| anyhow!("id must be 32 hexadecimal digits"))?;
+    let bytes = |Size(bytes)| u32::try_from(bytes).unwrap_or(u32::MAX);
+    let default = Settings::default();
+    let settings = Settings {
+        fabric: cluster.fabric.unwrap_or(default.fabric),
+        mtu: cluster.mtu.unwrap_or(default.mtu),
+        replicas: cluster.replicas.unwrap_or(default.replicas),
+        chunk_acks: cluster.chunk_acks,
+        chunk_bytes: cluster.chunk_size.map_or(default.chunk_bytes, bytes),
+        group_size: cluster.group_size.unwrap_or(default.group_size),
+        link_rate: cluster.link_mbps.map_or(default.link_rate, Rate::from_megabits),
+        window_bytes: cluster.window.map_or(default.window_bytes, bytes),
+        udp_port: cluster.udp_port.unwrap_or(default.udp_port),
+        lanes: cluster.lanes.unwrap_or(default.lanes),
+        multicast_base: cluster.multicast_base.unwrap_or(default.multicast_base),
+        group_budget: cluster.group_budget.unwrap_or(default.group_budget),
+    };
+    Ok(ClusterMap::founding(id, settings, cluster.nodes)?)
+}
+
+fn port(mut port: file::Port, mtu: u16, folder: &Path) -> Result<PortConfig> {
+    let needs = |key: &str| format!("a port of this kind needs `{key}`");
+    let mut interface = || port.interface.take().with_context(|| needs("interface"));
+    let kind = match port.kind {
+        Kind::Pci => PortKind::Pci {
+            address: port.pci_address.take().with_context(|| needs("pci_address"))?,
+        },
+        Kind::Tap => PortKind::Tap { interface: interface()? },
+        Kind::AfPacket => PortKind::AfPacket { interface: interface()? },
+        Kind::Memif => PortKind::Memif {
+            socket: folder.join(port.socket.take().with_context(|| needs("socket"))?),
+            server: port.server.take().unwrap_or(false),
+        },
+        Kind::Null => PortKind::Null,
+    };
+    for (key, is_left) in [
+        ("pci_address", port.pci_address.is_some()),
+        ("interface", port.interface.is_some()),
+        ("socket", port.socket.is_some()),
+        ("server", port.server.is_some()),
+    ] {
+        ensure!(!is_left, "a port of this kind takes no `{key}`");
+    }
+    let mac =
+        port.mac.map(|mac| mac.trim().parse().map_err(|_| anyhow!("{mac:?} is not a MAC address")));
+    let config = PortConfig { kind, mtu, mac: mac.transpose()?, ring_frames: port.ring_frames };
+    config.validate()?;
+    Ok(config)
+}

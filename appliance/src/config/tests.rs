@@ -1,0 +1,54 @@
+use super::*;
+
+const SAMPLE: &str = include_str!("../../tests/null.toml");
+
+fn load(bytes: &[u8]) -> Result<Config, String> {
+    let folder = tempfile::tempdir().unwrap();
+    std::fs::write(folder.path().join("secret"), "ab".repeat(32) + "\r\n").unwrap();
+    std::fs::write(folder.path().join("a.toml"), bytes).unwrap();
+    Config::load(&folder.path().join("a.toml")).map_err(|error| format!("{error:#}"))
+}
+
+#[test]
+fn a_file_reads_alike_as_windows_saves_it() {
+    let windows = format!("\u{feff}{}", SAMPLE.replace('\n', "\r\n"));
+    let utf16: Vec<u8> = windows.encode_utf16().flat_map(u16::to_le_bytes).collect();
+    for bytes in [SAMPLE.as_bytes(), windows.as_bytes(), &utf16] {
+        let config = load(bytes).unwrap();
+        assert_eq!((config.host.address, config.host.mtu), (Ipv4Addr::new(10, 0, 0, 1), 9000));
+        assert_eq!(config.store_bytes, Some(64 << 20));
+        assert!(config.store_path.is_absolute());
+    }
+}
+
+#[test]
+fn every_kind_of_port_can_be_named() {
+    for (keys, kind) in [
+        ("'pci'\npci_address = '0000:3b:00.0'", PortKind::Pci { address: "0000:3b:00.0".into() }),
+        ("'net_af_packet'\ninterface = 'e0'", PortKind::AfPacket { interface: "e0".into() }),
+        (
+            "'memif'\nsocket = '/run/s'\nserver = true",
+            PortKind::Memif { socket: "/run/s".into(), server: true },
+        ),
+    ] {
+        assert_eq!(load(SAMPLE.replace("\"null\"", keys).as_bytes()).unwrap().port.kind, kind);
+    }
+}
+
+#[test]
+fn mistakes_are_named() {
+    for (from, to, words) in [
+        ("mtu = 9000", "mtus = 9000", "line 7"),
+        ("mtu = 9000", "mtu = 9001", "[cluster]: mtu is 9001, but must be from 1500 to 9000"),
+        ("\"1MiB\"", "'1 mile'", "\"1 mile\" is not a size"),
+        ("node = 1", "node = 2", "node 2 is not in [[cluster.nodes]]"),
+        ("\"null\"", "'tap'", "[port]: a port of this kind needs `interface`"),
+        ("\"null\"", "'tap'\ninterface = 't'", "a tap port carries an MTU of 1500 at most"),
+        ("\"null\"", "'null'\ninterface = 't'", "takes no `interface`"),
+        ("\"64MiB\"", "4096", "[store]: size must be at least 16 MiB"),
+        ("\"secret\"", "'a.toml'", "a cluster secret is 64 hexadecimal digits"),
+    ] {
+        let message = load(SAMPLE.replace(from, to).as_bytes()).err().unwrap();
+        assert!(message.contains(words), "{message}");
+    }
+}

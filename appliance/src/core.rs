@@ -1,0 +1,131 @@
+//! Wires a DPDK port and a store to the engine, and turns it.
+
+use crate::config::{Config, Poll};
+use crate::metrics::{Scrapes, Snapshot};
+use anyhow::{Context, Result, anyhow};
+use bidcast_fastpath::dpdk::{DpdkPort, Eal, EalConfig};
+use bidcast_fastpath::engine::Engine;
+use bidcast_fastpath::host::Host;
+use bidcast_protocol::ids::Session;
+use bidcast_protocol::node::Node;
+use bidcast_protocol::storage::Storage;
+use bidcast_protocol::time::{Duration, Instant, nanos};
+use bidcast_protocol::wire::NodeStatus;
+use spdk_store::{Identity, Options, Store, UringDevice};
+use std::os::fd::AsFd;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+/// How long a core that has a CPU of its own goes on polling after its last work. One that shares
+/// its CPU sleeps at once: its polling would only delay the process that it waits for.
+const SPIN: Duration = Duration::from_micros(200);
+/// How often the node's state is looked at, to log its changes.
+const REVIEW_EVERY: Duration = Duration::from_millis(500);
+
+pub struct Core {
+    engine: Engine<DpdkPort, UringDevice>,
+    started: std::time::Instant,
+    spin: Duration,
+    turns: u64,
+    busy: Duration,
+    reviewed: Option<NodeStatus>,
+    next_review: Instant,
+}
+
+impl Core {
+    pub fn start(config: Config) -> Result<Self> {
+        let Config { node, map, secret, port, host, store_path, store_bytes, poll, cpu, .. } =
+            config;
+        let identity =
+            Identity { cluster: map.cluster(), node, founding_map: map.placement_digest() };
+        let mut options = Options::new(u64::from_le_bytes(random()?));
+        options.chunk_bytes_max = map.settings().chunk_bytes;
+        let device = UringDevice::open(&store_path, store_bytes)?;
+        let store = Store::open(device, identity, options)
+            .with_context(|| format!("can't open the store {store_path:?}"))?;
+        let usage = store.usage();
+        tracing::info!(usage.records, usage.chunks, usage.free_bytes, "the store is open");
+
+        let port = DpdkPort::open(Eal::init(&EalConfig::for_port(&port, cpu))?, &port)?;
+        let (ring_bytes, window_bytes) = (port.ring_bytes(), map.settings().window_bytes);
+        if ring_bytes < window_bytes as usize {
+            tracing::warn!(
+                ring_bytes,
+                window_bytes,
+                "the receive ring is smaller than the window, so bursts may be lost"
+            );
+        }
+        let node = Node::new(node, map, secret, Session(random()?), store);
+        let engine = Engine::new(Host::new(port, host, Instant(0))?, node, Instant(0))?;
+        let spin = match (poll, cpu) {
+            (Poll::Busy, _) => Duration::MAX,
+            (Poll::Adaptive, Some(_)) => SPIN,
+            (Poll::Adaptive, None) => Duration::ZERO,
+        };
+        let (started, busy, next_review) = (std::time::Instant::now(), Duration::ZERO, Instant(0));
+        Ok(Self { engine, started, spin, turns: 0, busy, reviewed: None, next_review })
+    }
+
+    /// Serves until `stop` is set, and then flushes the store.
+    pub fn run(mut self, stop: &AtomicBool, scrapes: &Scrapes) -> Result<()> {
+        tracing::info!("serving");
+        let (mut now, mut last_work) = (self.now(), self.now());
+        while !stop.load(Ordering::Relaxed) {
+            let turn = self.engine.turn(now);
+            let began = std::mem::replace(&mut now, self.now());
+            self.turns += 1;
+            scrapes.answer(|| self.snapshot(now));
+            if now >= self.next_review {
+                self.review(now);
+            }
+            if turn.was_busy {
+                self.busy += now - began;
+                last_work = now;
+            } else if now - last_work >= self.spin && now < turn.deadline {
+                let (port, store) = self.engine.parts_mut();
+                port.wait(Some(store.device().as_fd()), turn.deadline - now);
+                now = self.now();
+            }
+        }
+        self.engine.parts_mut().1.sync().context("can't flush the store")
+    }
+
+    fn now(&self) -> Instant {
+        Instant(nanos(self.started.elapsed()))
+    }
+
+    fn snapshot(&mut self, now: Instant) -> Snapshot {
+        let port = self.engine.parts_mut().0.statistics();
+        let (host, node) = (self.engine.host(), self.engine.node());
+        Snapshot {
+            port,
+            host: host.counters(),
+            stray_datagrams: self.engine.stray_datagrams(),
+            node: *node.counters(),
+            status: node.status(now),
+            epoch: node.map().epoch(),
+            turns: self.turns,
+            busy: self.busy,
+        }
+    }
+
+    fn review(&mut self, now: Instant) {
+        self.next_review = now + REVIEW_EVERY;
+        let status = self.engine.node().status(now);
+        let NodeStatus { fitness, waiting_for, usage, .. } = &status;
+        if let Some(old) = &self.reviewed {
+            if (old.fitness, &old.waiting_for) != (*fitness, waiting_for) {
+                tracing::info!(?fitness, ?waiting_for, "the node's state has changed");
+            }
+            if old.usage.errors != usage.errors {
+                tracing::error!(usage.errors, "the store has met device or checksum errors");
+            }
+        }
+        self.reviewed = Some(status);
+    }
+}
+
+fn random<const BYTES: usize>() -> Result<[u8; BYTES]> {
+    let mut bytes = [0; BYTES];
+    getrandom::fill(&mut bytes).map_err(|error| anyhow!("can't get random bytes: {error}"))?;
+    Ok(bytes)
+}

@@ -1,0 +1,93 @@
+//! The series of `/metrics`. All of them are there from the start.
+
+use bidcast_fastpath::dpdk::PortStatistics;
+use bidcast_fastpath::host;
+use bidcast_protocol::ids::Epoch;
+use bidcast_protocol::node::{self, Event};
+use bidcast_protocol::wire::{Fitness, NodeStatus};
+use prometheus::{Counter, Gauge, IntCounterVec, Opts, Registry, Result, TextEncoder};
+use std::time::Duration;
+
+/// A core's numbers at one moment.
+pub struct Snapshot {
+    pub port: PortStatistics,
+    pub host: host::Counters,
+    pub stray_datagrams: u64,
+    pub node: node::Counters,
+    pub status: NodeStatus,
+    pub epoch: Epoch,
+    pub turns: u64,
+    pub busy: Duration,
+}
+
+impl Snapshot {
+    /// The snapshot in Prometheus's text format.
+    pub fn render(&self) -> Result<String> {
+        let registry = Registry::new_custom(Some("bidcast".into()), None)?;
+        let count = |name: &str, help: &str, value: f64| {
+            let counter = Counter::new(format!("{name}_total"), help)?;
+            counter.inc_by(value);
+            registry.register(Box::new(counter))
+        };
+        count(
+            "loop_busy_seconds",
+            "Time in turns of the loop that did work",
+            self.busy.as_secs_f64(),
+        )?;
+        let events = Event::ALL.iter().map(|&event| (event.describe(), self.node.get(event)));
+        for ((name, help), value) in events.chain(self.counters()) {
+            count(name, help, value as f64)?;
+        }
+        for ((name, help), value) in self.gauges() {
+            let gauge = Gauge::new(name, help)?;
+            gauge.set(value as f64);
+            registry.register(Box::new(gauge))?;
+        }
+        let options = Opts::new("frames_dropped_total", "Frames that the host stack dropped");
+        let drops = IntCounterVec::new(options, &["reason"])?;
+        let reasons = self.host.drops().map(|(reason, count)| (reason.name(), count));
+        for (reason, count) in reasons.chain([("other_port", self.stray_datagrams)]) {
+            drops.get_metric_with_label_values(&[reason])?.inc_by(count);
+        }
+        registry.register(Box::new(drops))?;
+        TextEncoder::new().encode_to_string(&registry.gather())
+    }
+
+    fn counters(&self) -> impl Iterator<Item = ((&'static str, &'static str), u64)> {
+        let Self { port, host, status, .. } = self;
+        [
+            (("loop_turns", "Turns of the loop"), self.turns),
+            (("port_received_frames", "Frames received"), port.received_frames),
+            (("port_received_bytes", "Bytes of frames received"), port.received_bytes),
+            (("port_sent_frames", "Frames sent"), port.sent_frames),
+            (("port_sent_bytes", "Bytes of frames sent"), port.sent_bytes),
+            (("port_missed_frames", "Frames lost to a full receive ring"), port.missed_frames),
+            (("port_receive_errors", "Damaged frames"), port.receive_errors),
+            (("port_send_errors", "Frames that could not be sent"), port.send_errors),
+            (
+                ("port_buffer_shortages", "Times that receiving found no buffer"),
+                port.buffer_shortages,
+            ),
+            (("igmp_reports_sent", "IGMP reports and leaves"), host.igmp_reports_sent),
+            (("igmp_queries_received", "IGMP queries from others"), host.igmp_queries_received),
+            (("store_errors", "Device errors and checksum failures"), status.usage.errors),
+        ]
+        .into_iter()
+    }
+
+    fn gauges(&self) -> impl Iterator<Item = ((&'static str, &'static str), u64)> {
+        let NodeStatus { usage, fitness, waiting_for, .. } = &self.status;
+        let takes_puts = *fitness == Fitness::Fit;
+        [
+            (("epoch", "The number of the cluster map"), self.epoch.0.into()),
+            (("takes_puts", "1 if this node can take puts"), takes_puts.into()),
+            (("peers_awaited", "Peers that writes wait for, up to 9"), waiting_for.len() as u64),
+            (("store_capacity_bytes", "The size of the device"), usage.capacity_bytes),
+            (("store_free_bytes", "Room for new data"), usage.free_bytes),
+            (("store_live_bytes", "Bytes of chunks and of current records"), usage.live_bytes),
+            (("store_records", "Current records"), usage.records),
+            (("store_chunks", "Chunks"), usage.chunks),
+        ]
+        .into_iter()
+    }
+}
