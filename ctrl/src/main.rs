@@ -1,43 +1,95 @@
 //! The Bidcast command line.
+#![forbid(unsafe_code)]
 
+mod bench;
+mod bucket;
 mod dev;
+mod exit;
+mod inspect;
+mod location;
+mod output;
+mod remove;
+mod status;
+mod transfer;
+mod workers;
 
-use clap::{Parser, Subcommand};
+use anyhow::Result;
+use bidcast_client::Config;
+use bidcast_client::blocking::Client;
+use clap::{Args, Parser, Subcommand};
+use std::path::PathBuf;
 use std::process::ExitCode;
 
+/// Stores objects in a Bidcast cluster, and manages it.
+///
+/// Exit status: 0 done, 1 failed, 2 wrong usage or configuration, 3 not found, 4 condition not met.
 #[derive(Parser)]
+#[command(version)]
 struct Arguments {
+    #[command(flatten)]
+    global: Global,
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Args)]
+#[command(next_help_heading = "Global options")]
+struct Global {
+    /// The client configuration [default: $BIDCAST_CONFIG, ~/.config/bidcast/client.toml, the dev
+    /// cluster's]
+    #[arg(long, global = true, value_name = "FILE")]
+    config: Option<PathBuf>,
     /// Print one JSON value on standard output
     #[arg(long, global = true)]
     json: bool,
-    #[command(subcommand)]
-    command: Option<Command>,
+}
+
+impl Global {
+    fn config(&self) -> Result<Config> {
+        Ok(Config::find(self.config.as_deref())?)
+    }
+
+    fn connect(&self) -> Result<Client> {
+        Ok(Client::connect(&self.config()?)?)
+    }
 }
 
 #[derive(Subcommand)]
 enum Command {
+    /// Create, remove or list buckets
+    #[command(subcommand)]
+    Bucket(bucket::Command),
+    /// Store a file, standard input or a folder
+    Put(transfer::Put),
+    /// Read an object, a range of one, or a folder of them
+    Get(transfer::Get),
+    /// List the keys that start with a prefix
+    Ls(inspect::Ls),
+    /// Describe an object, and show which nodes hold it
+    Stat(inspect::Stat),
+    /// Delete an object, or a folder of them
+    Rm(remove::Rm),
+    /// Show the cluster's health and each node's state
+    Status,
+    /// Measure puts or gets
+    Bench(bench::Bench),
     /// Run a cluster on this machine
     #[command(subcommand)]
     Dev(dev::Command),
 }
 
 fn main() -> ExitCode {
-    let arguments = Arguments::parse();
-    let Some(Command::Dev(command)) = arguments.command else {
-        println!("{}", dev::default_client_config().display());
-        return ExitCode::SUCCESS;
+    let Arguments { global, command } = Arguments::parse();
+    let result = match command {
+        Command::Bucket(command) => command.run(&global),
+        Command::Put(put) => put.run(&global),
+        Command::Get(get) => get.run(&global),
+        Command::Ls(ls) => ls.run(&global),
+        Command::Stat(stat) => stat.run(&global),
+        Command::Rm(rm) => rm.run(&global),
+        Command::Status => status::run(&global),
+        Command::Bench(bench) => bench.run(&global),
+        Command::Dev(command) => dev::run(command, global.json, &status::readiness),
     };
-    let ready = |config: &std::path::Path| {
-        Ok(match config.with_file_name("node1").join("store").exists() {
-            true => dev::Readiness::Ready,
-            false => dev::Readiness::Waiting("node 1 has no store".into()),
-        })
-    };
-    match dev::run(command, arguments.json, &ready) {
-        Ok(()) => ExitCode::SUCCESS,
-        Err(error) => {
-            eprintln!("error: {error:#}");
-            ExitCode::from(if error.is::<dev::UsageError>() { 2 } else { 1 })
-        }
-    }
+    result.map_or_else(|error| exit::report(&error), |()| ExitCode::SUCCESS)
 }

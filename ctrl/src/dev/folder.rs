@@ -4,11 +4,11 @@ use super::usage;
 use anyhow::{Context, Result};
 use bidcast_protocol::ids::NodeId;
 use serde::de::DeserializeOwned;
+use std::fmt;
 use std::fs::{self, DirBuilder, File, TryLockError};
 use std::io::{ErrorKind, Write};
 use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
-use std::{env, fmt};
 
 /// The cluster's settings. A folder that has this file is a cluster.
 pub const SETTINGS: &str = "dev-cluster.toml";
@@ -24,13 +24,6 @@ pub const NODE_STORE: &str = "store";
 pub const NODE_LOG: &str = "log";
 
 const DRAFT_EXTENSION: &str = "new";
-
-/// The folder of the default cluster.
-pub fn default_path() -> PathBuf {
-    let chosen = env::var_os("XDG_STATE_HOME").map(PathBuf::from).filter(|path| path.is_absolute());
-    let usual = || env::home_dir().unwrap_or_default().join(".local/state");
-    chosen.unwrap_or_else(usual).join("bidcast/dev")
-}
 
 /// The absolute path of a folder that may hold a cluster.
 #[derive(Debug)]
@@ -128,7 +121,7 @@ pub fn write(path: &Path, text: &str) -> Result<()> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::dev::UsageError;
+    use crate::exit::UsageError;
 
     #[test]
     fn only_an_absent_or_empty_folder_is_vacant() {

@@ -19,6 +19,7 @@ mod process;
 mod settings;
 mod up;
 
+use crate::exit::usage;
 use anyhow::Result;
 use bidcast_protocol::ids::NodeId;
 use clap::{Args, Subcommand};
@@ -73,7 +74,8 @@ pub struct Place {
 
 impl Place {
     fn folder(self) -> Result<Folder> {
-        Folder::at(&self.dir.unwrap_or_else(folder::default_path))
+        let dir = self.dir.or_else(bidcast_client::Config::default_dev_dir);
+        Folder::at(&dir.ok_or_else(|| usage("HOME is not set, so pass --dir"))?)
     }
 }
 
@@ -97,20 +99,6 @@ pub enum Readiness {
 
 /// Examines the cluster that a client configuration names. An error ends `up` at once.
 pub type ReadinessCheck<'a> = &'a dyn Fn(&Path) -> Result<Readiness>;
-
-/// Wrong usage or configuration, as opposed to a failure. Test for it with [`anyhow::Error::is`].
-#[derive(Debug, thiserror::Error)]
-#[error("{0}")]
-pub struct UsageError(String);
-
-fn usage(message: impl Into<String>) -> anyhow::Error {
-    UsageError(message.into()).into()
-}
-
-/// The client configuration of the default dev cluster, which need not exist.
-pub fn default_client_config() -> PathBuf {
-    folder::default_path().join(folder::CLIENT_CONFIG)
-}
 
 /// Runs a command.
 ///

@@ -212,7 +212,7 @@ pub fn size_text(bytes: u64) -> String {
 #[cfg(test)]
 pub mod tests {
     use super::*;
-    use crate::dev::UsageError;
+    use crate::exit::UsageError;
     use clap::{Command, FromArgMatches};
 
     fn flags(line: &str) -> Flags {
