@@ -7,9 +7,10 @@ use bidcast_protocol::limits::{CHUNK_BYTES_MAX, KEY_BYTES_MAX, RECORD_BYTES_MAX}
 use bidcast_protocol::record::{Record, Summary};
 use bidcast_protocol::retry_memory::Recall;
 use bidcast_protocol::storage::{Completion, LogPosition, Storage, StoreError, Token};
-use bidcast_protocol::time::{Duration, Instant};
-use spdk_store::{Device, MemoryDevice, MemoryDisk, Options, Speed, Store, UringDevice};
+use bidcast_protocol::time::{Duration, Instant, Rate};
+use spdk_store::{Device, FileError, MemoryDevice, MemoryDisk, Options, Speed, Store, UringDevice};
 use std::ops::ControlFlow;
+use std::process::Command;
 
 fn survives_a_restart<D: Device>(device: impl Fn() -> D) {
     let long_name = "n".repeat(KEY_BYTES_MAX);
@@ -76,6 +77,30 @@ fn a_store_in_a_file_survives_a_restart() {
     survives_a_restart(|| UringDevice::open(&directory.path().join("a"), Some(16 * MIB)).unwrap());
 }
 
+#[test]
+#[ignore = "needs root and losetup"]
+fn a_store_on_a_block_device_survives_a_restart() {
+    struct Loop(String);
+    impl Drop for Loop {
+        fn drop(&mut self) {
+            Command::new("losetup").args(["--detach", &self.0]).status().unwrap();
+        }
+    }
+    for sector_bytes in [512, 4096] {
+        let file = tempfile::NamedTempFile::new().unwrap();
+        file.as_file().set_len(16 * MIB).unwrap();
+        let arguments = ["--find", "--show", "--sector-size", &sector_bytes.to_string()];
+        let output = Command::new("losetup").args(arguments).arg(file.path()).output().unwrap();
+        assert!(output.status.success(), "{output:?}");
+        let attached = Loop(String::from_utf8(output.stdout).unwrap().trim().into());
+        let open = || UringDevice::open(attached.0.as_ref(), None);
+        survives_a_restart(|| open().unwrap());
+        let owner = open().unwrap();
+        assert_eq!(owner.sector_bytes(), sector_bytes);
+        assert!(matches!(open(), Err(FileError::InUse(_))));
+    }
+}
+
 /// Polls at every deadline up to `until`.
 fn run_until(store: &mut Store<MemoryDevice>, until: Instant) {
     while store.next_deadline() <= until {
@@ -100,6 +125,21 @@ fn entries_share_a_batch_and_their_marks_follow_after_a_pause() {
         disk.power_loss();
         assert_eq!(open(&disk).take_undecided().len(), undecided);
     }
+}
+
+#[test]
+fn a_mark_is_durable_no_later_than_the_next_entry() {
+    let (disk, value) = (small_disk(), bytes(1, RECORD_BYTES_MAX));
+    let mut store = open(&disk);
+    write(&mut store, &stored("first", 1, b"1")).unwrap();
+    for version in 2..12 {
+        store.prepare(&stored("batches", version, &value)).unwrap();
+    }
+    while store.durable() == LogPosition(1) {
+        store.poll(Instant(0));
+    }
+    disk.power_loss();
+    assert_eq!(open(&disk).take_undecided()[0].position, LogPosition(2));
 }
 
 #[test]
@@ -173,7 +213,7 @@ fn buffers_are_bounded_and_no_use_starves_another() {
 #[test]
 fn a_backlog_of_chunks_does_not_hold_an_entry_up() {
     let disk = MemoryDisk::new(1 << 30, 1);
-    disk.set_speed(Speed { bandwidth: bidcast_protocol::time::Rate(1000 * MIB), ..Speed::INSTANT });
+    disk.set_speed(Speed { bandwidth: Rate(1000 * MIB), ..Speed::INSTANT });
     let mut store = open(&disk);
     (0..20).for_each(|seed| start_chunk(&mut store, &bytes(seed, 1 << 20), seed));
     store.poll(Instant(0));
