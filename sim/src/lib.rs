@@ -1,1 +1,19 @@
-//! .
+//! Bidcast's deterministic simulator.
+//!
+//! A [`World`] runs the appliance's own engine, host stack and store, and the client library, on a
+//! simulated switch and simulated disks, in simulated time. Computing takes no time in it. All
+//! chance comes from one seed, so a seed replays a run exactly.
+#![forbid(unsafe_code)]
+
+mod history;
+mod network;
+mod scenario;
+mod station;
+mod workload;
+mod world;
+
+pub use history::Violation;
+pub use network::{Traffic, Weather};
+pub use scenario::{Report, run};
+pub use workload::content;
+pub use world::{Setup, World};

@@ -1,0 +1,178 @@
+//! What clients saw, and the check that one order of operations explains all of it.
+
+use bidcast_client::Version;
+use porcupine_rs::{Model, Operation};
+use std::collections::BTreeMap;
+
+/// Names an object's content. No two puts of a run have the same.
+pub(crate) type Value = u64;
+
+/// A promise that a run has broken.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Violation {
+    /// No order of the operations on this key explains their results.
+    #[error("the history of key {0} is not linearizable")]
+    NotLinearizable(usize),
+    /// A put took effect twice, or two puts got one version.
+    #[error("key {0} has shown a value under two versions, or two values under one")]
+    Versions(usize),
+    /// A read returned bytes that were never put.
+    #[error("key {0} was read with wrong bytes")]
+    WrongBytes(usize),
+    /// An operation failed in a way that the run's faults don't explain.
+    #[error("an operation failed: {0}")]
+    Failed(String),
+}
+
+/// What a write demands of its key.
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum Demand {
+    Nothing,
+    AnyValue,
+    Exactly(Option<Value>),
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum Action {
+    Read(Option<Value>),
+    /// A put, or with no value a delete. `applied` is `None` if the outcome is unknown.
+    Write {
+        value: Option<Value>,
+        demand: Demand,
+        applied: Option<bool>,
+    },
+}
+
+/// The reference: one key.
+#[derive(Clone, Debug)]
+struct Register;
+
+impl Model for Register {
+    type State = Option<Value>;
+    type Op = Action;
+    type Metadata = ();
+
+    fn init() -> Option<Value> {
+        None
+    }
+
+    fn step(&state: &Option<Value>, action: &Action) -> (bool, Option<Value>) {
+        match *action {
+            Action::Read(seen) => (seen == state, state),
+            Action::Write { value, demand, applied } => {
+                let holds = match demand {
+                    Demand::Nothing => true,
+                    Demand::AnyValue => state.is_some(),
+                    Demand::Exactly(expected) => state == expected,
+                };
+                (applied.is_none_or(|it| it == holds), if holds { value } else { state })
+            }
+        }
+    }
+}
+
+#[derive(Default)]
+pub(crate) struct History {
+    /// Counts calls and returns. Tasks run one at a time, so this is their true order.
+    clock: i64,
+    by_key: BTreeMap<usize, Vec<Operation<Register>>>,
+    versions: BTreeMap<(usize, Version), Value>,
+    values: BTreeMap<Value, Version>,
+    pub(crate) violations: Vec<Violation>,
+    /// The writes whose outcome is unknown.
+    pub(crate) unknown: u64,
+}
+
+impl History {
+    /// The moment of a call.
+    pub(crate) fn tick(&mut self) -> i64 {
+        self.clock += 1;
+        self.clock
+    }
+
+    /// Notes an operation that returns now. One of unknown outcome may take effect at any later
+    /// time, which includes after all others.
+    pub(crate) fn add(&mut self, key: usize, call_time: i64, op: Action) {
+        let is_unknown = matches!(op, Action::Write { applied: None, .. });
+        self.unknown += u64::from(is_unknown);
+        let return_time = if is_unknown { i64::MAX } else { self.tick() };
+        let operation = Operation { client_id: None, call_time, return_time, op, metadata: None };
+        self.by_key.entry(key).or_default().push(operation);
+    }
+
+    pub(crate) fn saw(&mut self, key: usize, version: Version, value: Value) {
+        let other_value = self.versions.insert((key, version), value).is_some_and(|it| it != value);
+        if other_value || self.values.insert(value, version).is_some_and(|it| it != version) {
+            self.violations.push(Violation::Versions(key));
+        }
+    }
+
+    /// The latest version of `key` that anyone has seen, and its value.
+    pub(crate) fn latest(&self, key: usize) -> Option<(Version, Value)> {
+        let mut seen = self.versions.range((key, Version(0))..(key + 1, Version(0)));
+        seen.next_back().map(|(&(_, version), &value)| (version, value))
+    }
+
+    pub(crate) fn len(&self) -> usize {
+        self.by_key.values().map(Vec::len).sum()
+    }
+
+    pub(crate) fn check(&self) -> Result<(), Violation> {
+        if let Some(violation) = self.violations.first() {
+            return Err(violation.clone());
+        }
+        match self.by_key.iter().find(|(_, operations)| !porcupine_rs::check_operations(operations))
+        {
+            Some((&key, _)) => Err(Violation::NotLinearizable(key)),
+            None => Ok(()),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn put(value: Value, demand: Demand, applied: Option<bool>) -> Action {
+        Action::Write { value: Some(value), demand, applied }
+    }
+
+    fn one_after_another(actions: &[Action]) -> Result<(), Violation> {
+        let mut history = History::default();
+        for &action in actions {
+            let call = history.tick();
+            history.add(0, call, action);
+        }
+        history.check()
+    }
+
+    #[test]
+    fn known_bad_histories_are_caught() {
+        let [one, two] = [1, 2].map(|value| put(value, Demand::Nothing, Some(true)));
+        let [first, second] = [1, 2].map(|value| put(value, Demand::Exactly(None), Some(true)));
+        let unknown = put(2, Demand::Nothing, None);
+        for bad in [
+            &[one, two, Action::Read(Some(1))][..],
+            &[one, Action::Read(None)],
+            &[first, second],
+            &[one, unknown, Action::Read(Some(2)), Action::Read(Some(1))],
+        ] {
+            assert_eq!(one_after_another(bad), Err(Violation::NotLinearizable(0)), "{bad:?}");
+        }
+    }
+
+    #[test]
+    fn a_write_of_unknown_outcome_may_come_late_or_never() {
+        let (unknown, absent) = (put(1, Demand::Nothing, None), Action::Read(None));
+        assert_eq!(one_after_another(&[unknown, absent]), Ok(()));
+        assert_eq!(one_after_another(&[unknown, absent, Action::Read(Some(1))]), Ok(()));
+    }
+
+    #[test]
+    fn a_put_that_applies_twice_is_caught() {
+        let mut history = History::default();
+        history.saw(0, Version(1), 9);
+        history.saw(0, Version(2), 9);
+        assert_eq!(history.check(), Err(Violation::Versions(0)));
+    }
+}

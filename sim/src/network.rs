@@ -1,0 +1,134 @@
+//! One switch, with a link to each station.
+
+use bidcast_fastpath::port::MacAddress;
+use bidcast_protocol::hash::checksum;
+use bidcast_protocol::time::{Duration, Instant, Rate, nanos};
+use std::collections::BTreeMap;
+use std::net::Ipv4Addr;
+
+/// How the network treats frames. Each receiver of a multicast has its own luck.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Weather {
+    /// The time from one station to another, besides that on the two links.
+    pub delay: Duration,
+    /// The share of frames that is lost.
+    pub loss: f64,
+    /// The share that arrives twice.
+    pub duplication: f64,
+    /// The share that is held back, so that others overtake it.
+    pub reordering: f64,
+    /// The longest that a frame or a duplicate is held back. Short holds are the most common.
+    pub hold_max: Duration,
+}
+
+impl Weather {
+    /// Every frame arrives once, in order.
+    pub const CALM: Self = Self {
+        delay: Duration::from_micros(5),
+        loss: 0.0,
+        duplication: 0.0,
+        reordering: 0.0,
+        hold_max: Duration::ZERO,
+    };
+}
+
+/// The bytes of Ethernet frames on one station's link.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Traffic {
+    /// Towards the switch.
+    pub sent_bytes: u64,
+    /// From the switch.
+    pub received_bytes: u64,
+}
+
+#[derive(Default)]
+struct Link {
+    up_free: Instant,
+    down_free: Instant,
+    traffic: Traffic,
+}
+
+pub(crate) struct Network {
+    pub(crate) weather: Weather,
+    rate: Rate,
+    random: fastrand::Rng,
+    links: Vec<Link>,
+    /// The stations behind each address, as learning and IGMP snooping would find them.
+    table: BTreeMap<[u8; 6], Vec<usize>>,
+    /// Receiver and frame, by the time of arrival and then the order of sending.
+    in_flight: BTreeMap<(Instant, u64), (usize, Vec<u8>)>,
+    sent_frames: u64,
+    /// A digest of every arrival and its time.
+    pub(crate) trace: u64,
+}
+
+impl Network {
+    pub(crate) fn new(rate: Rate, seed: u64) -> Self {
+        let (links, table, in_flight) = Default::default();
+        let random = fastrand::Rng::with_seed(seed);
+        Self {
+            weather: Weather::CALM,
+            rate,
+            random,
+            links,
+            table,
+            in_flight,
+            sent_frames: 0,
+            trace: 0,
+        }
+    }
+
+    /// Adds a station that is in `groups`. Stations are numbered in the order of joining.
+    pub(crate) fn attach(&mut self, mac: MacAddress, groups: &[Ipv4Addr]) {
+        let groups = groups.iter().map(|&group| MacAddress::of_group(group));
+        for MacAddress(address) in groups.chain([mac, MacAddress::BROADCAST]) {
+            self.table.entry(address).or_default().push(self.links.len());
+        }
+        self.links.push(Link::default());
+    }
+
+    pub(crate) fn traffic(&self, station: usize) -> Traffic {
+        self.links[station].traffic
+    }
+
+    pub(crate) fn send(&mut self, now: Instant, from: usize, frame: &[u8]) {
+        let on_link = self.rate.time_for(frame.len() as u64);
+        let link = &mut self.links[from];
+        link.traffic.sent_bytes += frame.len() as u64;
+        link.up_free = link.up_free.max(now) + on_link;
+        let at_switch = link.up_free;
+        let receivers = frame.first_chunk().and_then(|mac| self.table.get(mac)).cloned();
+        for to in receivers.into_iter().flatten().filter(|&to| to != from) {
+            let link = &mut self.links[to];
+            link.traffic.received_bytes += frame.len() as u64;
+            link.down_free = link.down_free.max(at_switch) + on_link;
+            let due = link.down_free + self.weather.delay;
+            if self.random.f64() >= self.weather.loss {
+                let is_held = self.random.f64() < self.weather.reordering;
+                self.schedule(due, is_held, to, frame);
+            }
+            if self.random.f64() < self.weather.duplication {
+                self.schedule(due, true, to, frame);
+            }
+        }
+    }
+
+    pub(crate) fn next_arrival(&self) -> Instant {
+        self.in_flight.first_key_value().map_or(Instant::NEVER, |(&(at, _), _)| at)
+    }
+
+    /// The next frame that has arrived by `now`, and its receiver.
+    pub(crate) fn take_arrival(&mut self, now: Instant) -> Option<(usize, Vec<u8>)> {
+        let (to, frame) = self.in_flight.first_entry().filter(|it| it.key().0 <= now)?.remove();
+        self.trace = self.trace.rotate_left(7) ^ checksum(&frame).wrapping_add(now.0 ^ to as u64);
+        Some((to, frame))
+    }
+
+    fn schedule(&mut self, due: Instant, is_held: bool, to: usize, frame: &[u8]) {
+        let longest =
+            if is_held { nanos(self.weather.hold_max) >> self.random.u32(..12) } else { 0 };
+        let arrival = due + Duration::from_nanos(self.random.u64(..=longest));
+        self.sent_frames += 1;
+        self.in_flight.insert((arrival, self.sent_frames), (to, frame.to_vec()));
+    }
+}

@@ -1,0 +1,110 @@
+//! What is plugged into the switch: the port of a node, and the transport of a client.
+
+use bidcast_client::Transport;
+use bidcast_fastpath::engine::HostSink;
+use bidcast_fastpath::host::Host;
+use bidcast_fastpath::port::{Burst, MacAddress, Port};
+use bidcast_protocol::ids::Lane;
+use bidcast_protocol::time::Instant;
+use bidcast_protocol::wire::Sink;
+use std::cell::RefCell;
+use std::collections::VecDeque;
+use std::net::SocketAddrV4;
+use std::rc::Rc;
+use std::task::Waker;
+
+const CLIENT_UDP_PORT: u16 = 50_000;
+const CLIENT_WINDOW_BYTES: usize = 1 << 20;
+
+/// The frames between a station and the network.
+#[derive(Default)]
+pub(crate) struct Cable {
+    pub(crate) inbound: VecDeque<Vec<u8>>,
+    pub(crate) outbound: Vec<Vec<u8>>,
+}
+
+#[derive(Clone)]
+pub(crate) struct SimPort {
+    pub(crate) mac: MacAddress,
+    pub(crate) cable: Rc<RefCell<Cable>>,
+}
+
+impl Port for SimPort {
+    type Frame = Vec<u8>;
+
+    fn mac(&self) -> MacAddress {
+        self.mac
+    }
+
+    fn receive(&mut self, frames: &mut Burst<Vec<u8>>) {
+        let inbound = &mut self.cable.borrow_mut().inbound;
+        frames.extend(inbound.drain(..inbound.len().min(frames.remaining_capacity())));
+    }
+
+    fn allocate(&mut self, bytes: usize) -> Option<Vec<u8>> {
+        Some(vec![0; bytes])
+    }
+
+    fn transmit(&mut self, frames: &mut Burst<Vec<u8>>) {
+        self.cable.borrow_mut().outbound.extend(frames.drain(..));
+    }
+}
+
+/// A client's datagrams, on the same host stack as a node's.
+pub(crate) struct SimTransport {
+    pub(crate) host: Host<SimPort>,
+    pub(crate) now: Instant,
+    /// When the host stack's timers are next due.
+    pub(crate) deadline: Instant,
+}
+
+impl Sink for SimTransport {
+    fn emit(&mut self, _: Lane, to: SocketAddrV4, length: usize, fill: impl FnOnce(&mut [u8])) {
+        let mut sink =
+            HostSink { host: &mut self.host, now: self.now, first_port: CLIENT_UDP_PORT };
+        sink.emit(Lane(0), to, length, fill);
+    }
+
+    fn bulk_room(&mut self) -> usize {
+        self.host.bulk_room()
+    }
+}
+
+impl Transport for SimTransport {
+    type Sink = Self;
+
+    fn now(&self) -> Instant {
+        self.now
+    }
+
+    fn mtu(&self) -> usize {
+        self.host.config().mtu.into()
+    }
+
+    fn receive_window_bytes(&self) -> usize {
+        CLIENT_WINDOW_BYTES
+    }
+
+    fn receive(&mut self, mut handle: impl FnMut(&[u8], &mut Self)) {
+        let mut frames = Burst::new();
+        self.host.receive(&mut frames);
+        for frame in &frames {
+            if let Some(datagram) = self.host.accept(self.now, frame) {
+                handle(datagram.payload, self);
+            }
+        }
+    }
+
+    fn sink(&mut self) -> &mut Self {
+        self
+    }
+
+    fn flush(&mut self) {
+        self.deadline = self.host.poll_timers(self.now);
+        self.host.flush();
+    }
+
+    fn waker(&self) -> Waker {
+        Waker::noop().clone()
+    }
+}

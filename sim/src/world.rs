@@ -1,0 +1,359 @@
+//! A simulated cluster with its clients, and the loop that moves its time.
+
+use crate::network::{Network, Traffic, Weather};
+use crate::station::{SimPort, SimTransport};
+use bidcast_client::{Client, Config, Driver, Environment, Error};
+use bidcast_fastpath::engine::Engine;
+use bidcast_fastpath::host::{Host, HostConfig};
+use bidcast_fastpath::port::MacAddress;
+use bidcast_protocol::auth::ClusterSecret;
+use bidcast_protocol::ids::{ClusterId, KeyId, Lane, NodeId, Session};
+use bidcast_protocol::map::{ClusterMap, Member, Settings};
+use bidcast_protocol::node::{Event, Node};
+use bidcast_protocol::time::{Duration, Instant, Rate};
+use futures_executor::LocalPool;
+use futures_util::task::LocalSpawnExt;
+use spdk_store::{Identity, MemoryDevice, MemoryDisk, Options, Speed, Store};
+use std::cell::Cell;
+use std::net::Ipv4Addr;
+use std::rc::Rc;
+
+const SECRET: ClusterSecret = ClusterSecret([7; 32]);
+/// A future that takes this long in simulated time has hung.
+const HUNG_AFTER: Duration = Duration::from_secs(600);
+
+/// What a cluster is made of.
+#[derive(Clone, Copy, Debug)]
+pub struct Setup {
+    /// The source of all chance.
+    pub seed: u64,
+    /// The number of nodes. Their ids count from 1.
+    pub nodes: u16,
+    /// The number of failure domains, which the nodes are dealt to in turn.
+    pub domains: u16,
+    /// The cluster's settings.
+    pub settings: Settings,
+    /// The size of each disk.
+    pub disk_bytes: u64,
+    /// The speed of each disk.
+    pub disk_speed: Speed,
+}
+
+impl Setup {
+    /// Nodes in a domain each, with the default settings and disks of 1 GB/s.
+    pub fn new(seed: u64, nodes: u16) -> Self {
+        let (latency, jitter) = (Duration::from_micros(50), Duration::from_micros(50));
+        let disk_speed = Speed { latency, jitter, bandwidth: Rate(1_000_000_000) };
+        Self {
+            seed,
+            nodes,
+            domains: nodes,
+            settings: Settings::default(),
+            disk_bytes: 1 << 30,
+            disk_speed,
+        }
+    }
+}
+
+enum Program {
+    Off,
+    Node(Box<Engine<SimPort, MemoryDevice>>),
+    Client(Box<Driver<SimTransport>>),
+}
+
+struct Station {
+    port: SimPort,
+    program: Program,
+    /// Its clock is ahead of the world's by this much.
+    clock_offset: Duration,
+    deadline: Instant,
+}
+
+/// A cluster, its clients and their tasks.
+pub struct World {
+    setup: Setup,
+    map: ClusterMap,
+    now: Instant,
+    random: fastrand::Rng,
+    network: Network,
+    /// The nodes in the order of their ids, then the clients.
+    stations: Vec<Station>,
+    disks: Vec<MemoryDisk>,
+    tasks: LocalPool,
+    /// The counts of nodes' earlier lives.
+    past_events: Vec<u64>,
+}
+
+impl World {
+    /// Starts the nodes on blank disks, in calm weather.
+    ///
+    /// # Panics
+    /// If the setup makes no valid cluster.
+    pub fn new(setup: Setup) -> Self {
+        let member = |id: u16| Member {
+            id: NodeId(id),
+            address: address(usize::from(id) - 1),
+            failure_domain: (id % setup.domains).to_string(),
+        };
+        let members = (1..=setup.nodes).map(member).collect();
+        let map = ClusterMap::founding(ClusterId([1; 16]), setup.settings, members)
+            .expect("a valid setup");
+        let mut random = fastrand::Rng::with_seed(setup.seed);
+        let network = Network::new(setup.settings.link_rate, random.u64(..));
+        let (now, stations, disks, tasks) = Default::default();
+        let past_events = vec![0; Event::ALL.len()];
+        let mut world =
+            Self { setup, map, now, random, network, stations, disks, tasks, past_events };
+        for node in world.node_ids() {
+            world.attach(&world.map.multicast_addresses(node));
+            let disk = world.blank_disk();
+            world.disks.push(disk);
+            world.start(node);
+        }
+        world
+    }
+
+    /// The ids of all nodes.
+    pub fn node_ids(&self) -> impl Iterator<Item = NodeId> + use<> {
+        (1..=self.setup.nodes).map(NodeId)
+    }
+
+    /// The simulated time.
+    pub fn now(&self) -> Instant {
+        self.now
+    }
+
+    /// A digest of every frame that has arrived, and when.
+    pub fn trace(&self) -> u64 {
+        self.network.trace
+    }
+
+    /// Changes how frames are treated from now on.
+    pub fn set_weather(&mut self, weather: Weather) {
+        self.network.weather = weather;
+    }
+
+    /// A node's disk.
+    pub fn disk(&self, node: NodeId) -> &MemoryDisk {
+        &self.disks[index(node)]
+    }
+
+    /// A node, if it runs.
+    pub fn node(&self, node: NodeId) -> Option<&Node<Store<MemoryDevice>>> {
+        match &self.stations[index(node)].program {
+            Program::Node(engine) => Some(engine.node()),
+            _ => None,
+        }
+    }
+
+    /// How often `event` has happened on all nodes, in all their lives.
+    pub fn count(&self, event: Event) -> u64 {
+        let living = self.node_ids().filter_map(|id| self.node(id));
+        living.map(|node| node.counters().get(event)).sum::<u64>()
+            + self.past_events[event as usize]
+    }
+
+    /// The traffic on the link of a client. Clients count from 0, in the order of connecting.
+    pub fn client_traffic(&self, client: usize) -> Traffic {
+        self.network.traffic(self.disks.len() + client)
+    }
+
+    /// Ends a node as SIGKILL would: what its disk has cached survives.
+    pub fn kill(&mut self, node: NodeId) {
+        if let Program::Node(engine) =
+            std::mem::replace(&mut self.stations[index(node)].program, Program::Off)
+        {
+            for &event in Event::ALL {
+                self.past_events[event as usize] += engine.node().counters().get(event);
+            }
+        }
+    }
+
+    /// Ends a client without a word to anyone.
+    pub fn kill_client(&mut self, client: usize) {
+        self.stations[self.disks.len() + client].program = Program::Off;
+    }
+
+    /// Ends a node, and drops, tears and reorders what its disk had not flushed.
+    pub fn cut_power(&mut self, node: NodeId) {
+        self.disk(node).power_loss();
+        self.kill(node);
+    }
+
+    /// Ends a node and gives it a blank disk.
+    pub fn replace_disk(&mut self, node: NodeId) {
+        self.kill(node);
+        self.disks[index(node)] = self.blank_disk();
+    }
+
+    /// Starts a node, unless it runs.
+    ///
+    /// # Panics
+    /// If its store doesn't open.
+    pub fn start(&mut self, node: NodeId) {
+        if self.node(node).is_some() {
+            return;
+        }
+        let (map, session) = (self.map.clone(), self.session());
+        let identity =
+            Identity { cluster: map.cluster(), node, founding_map: map.placement_digest() };
+        let mut options = Options::new(self.random.u64(..));
+        options.chunk_bytes_max = map.settings().chunk_bytes;
+        let store =
+            Store::open(self.disk(node).device(), identity, options).expect("the store opens");
+        let (host, now) = self.host(index(node));
+        let engine = Engine::new(host, Node::new(node, map, SECRET, session, store), now);
+        self.launch(index(node), Program::Node(Box::new(engine.expect("the groups are valid"))));
+    }
+
+    /// Adds a client with a link of its own, and runs until it has connected.
+    pub fn connect(&mut self) -> Result<Client, Error> {
+        let seeds = self.node_ids().filter_map(|node| self.map.socket_address(node, Lane(0)));
+        let config = Config::new(seeds.collect(), SECRET.key(KeyId(1)));
+        let station = self.attach(&[]);
+        let (host, now) = self.host(station);
+        let environment = Environment { session: self.session(), wall_clock_ms: || 0 };
+        let (driver, connection) =
+            Driver::new(&config, SimTransport { host, now, deadline: now }, environment);
+        self.launch(station, Program::Client(Box::new(driver)));
+        self.block_on(Client::over(connection))
+    }
+
+    /// Starts a task, which runs while time passes.
+    pub fn spawn(&mut self, task: impl Future<Output = ()> + 'static) {
+        self.tasks.spawner().spawn_local(task).expect("the pool lives");
+    }
+
+    /// Lets time pass until `future` is ready.
+    ///
+    /// # Panics
+    /// If it hangs.
+    pub fn block_on<T: 'static>(&mut self, future: impl Future<Output = T> + 'static) -> T {
+        let (output, limit) = (Rc::new(Cell::new(None)), self.now + HUNG_AFTER);
+        let place = output.clone();
+        self.spawn(async move { place.set(Some(future.await)) });
+        loop {
+            self.settle();
+            if let Some(output) = output.take() {
+                return output;
+            }
+            assert!(self.now < limit, "a task hangs, with seed {}", self.setup.seed);
+            self.advance(limit);
+        }
+    }
+
+    /// Lets `duration` pass.
+    pub fn run_for(&mut self, duration: Duration) {
+        let end = self.now + duration;
+        while self.now < end {
+            self.settle();
+            self.advance(end);
+        }
+    }
+
+    /// Moves time to the next event, or to `limit`.
+    fn advance(&mut self, limit: Instant) {
+        let running = self.stations.iter().filter(|it| !matches!(it.program, Program::Off));
+        self.now = running
+            .map(|it| it.deadline)
+            .fold(limit.min(self.network.next_arrival()), Instant::min);
+        while let Some((to, frame)) = self.network.take_arrival(self.now) {
+            if !matches!(self.stations[to].program, Program::Off) {
+                self.stations[to].port.cable.borrow_mut().inbound.push_back(frame);
+            }
+        }
+    }
+
+    /// Runs everything that has work at this instant, until nothing has.
+    fn settle(&mut self) {
+        let mut has_run = true;
+        while std::mem::take(&mut has_run) {
+            self.tasks.run_until_stalled();
+            for (number, station) in self.stations.iter_mut().enumerate() {
+                if station.turn(self.now) {
+                    has_run = true;
+                    for frame in station.port.cable.borrow_mut().outbound.drain(..) {
+                        self.network.send(self.now, number, &frame);
+                    }
+                }
+            }
+        }
+    }
+
+    fn attach(&mut self, groups: &[Ipv4Addr]) -> usize {
+        let [_, _, high, low] = address(self.stations.len()).octets();
+        let port = SimPort { mac: MacAddress([2, 0, 0, 0, high, low]), cable: Rc::default() };
+        self.network.attach(port.mac, groups);
+        let clock_offset = Duration::from_millis(self.random.u64(..1_000_000));
+        self.stations.push(Station {
+            port,
+            program: Program::Off,
+            clock_offset,
+            deadline: self.now,
+        });
+        self.stations.len() - 1
+    }
+
+    /// A fresh host stack for a station, and the time on its clock.
+    fn host(&self, station: usize) -> (Host<SimPort>, Instant) {
+        let Station { port, clock_offset, .. } = &self.stations[station];
+        let (now, mtu) = (self.now + *clock_offset, self.setup.settings.mtu);
+        let config = HostConfig {
+            address: address(station),
+            prefix_bits: 16,
+            gateway: None,
+            vlan: None,
+            mtu,
+        };
+        (Host::new(port.clone(), config, now).expect("the address is valid"), now)
+    }
+
+    fn launch(&mut self, station: usize, program: Program) {
+        let station = &mut self.stations[station];
+        station.port.cable.take();
+        (station.program, station.deadline) = (program, self.now);
+    }
+
+    fn blank_disk(&mut self) -> MemoryDisk {
+        let disk = MemoryDisk::new(self.setup.disk_bytes, self.random.u64(..));
+        disk.set_speed(self.setup.disk_speed);
+        disk
+    }
+
+    fn session(&mut self) -> Session {
+        Session(self.random.u128(..).to_le_bytes())
+    }
+}
+
+impl Station {
+    /// Turns its program once if that has work, and says whether it did.
+    fn turn(&mut self, world_now: Instant) -> bool {
+        let is_due = self.deadline <= world_now || !self.port.cable.borrow().inbound.is_empty();
+        let now = world_now + self.clock_offset;
+        let wait = match &mut self.program {
+            Program::Node(engine) if is_due => match engine.turn(now) {
+                turn if turn.was_busy => Duration::ZERO,
+                turn => (turn.deadline - now).max(Duration::from_nanos(1)),
+            },
+            Program::Client(driver) => {
+                if !driver.take_news() && !is_due {
+                    return false;
+                }
+                driver.transport_mut().now = now;
+                let deadline = driver.turn().min(driver.transport_mut().deadline);
+                (deadline - now).max(Duration::from_nanos(1))
+            }
+            Program::Node(_) | Program::Off => return false,
+        };
+        self.deadline = world_now + wait;
+        true
+    }
+}
+
+fn index(node: NodeId) -> usize {
+    usize::from(node.0) - 1
+}
+
+fn address(station: usize) -> Ipv4Addr {
+    Ipv4Addr::from_bits(0x0a00_0001 + u32::try_from(station).expect("few stations"))
+}
