@@ -60,7 +60,8 @@ impl Link {
 
 impl Hash for Link {
     fn hash<H: Hasher>(&self, state: &mut H) {
-        (self.boot, self.fitness, self.is_followed, self.unreported).hash(state);
+        let Self { peer, boot, fitness, is_followed, unreported, heard: _ } = self;
+        (peer, boot, fitness, is_followed, unreported).hash(state);
     }
 }
 

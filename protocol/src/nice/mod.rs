@@ -19,7 +19,7 @@ mod writes;
 
 use crate::entry::Entry;
 use crate::hash::{Address, RecordKey, checksum};
-use crate::ids::{Boot, BucketId, Lane, NodeId, RequestId};
+use crate::ids::{Boot, BucketId, Lane, NodeId};
 use crate::limits::{ENTRY_BYTES_MAX, KEY_BYTES_MAX};
 use crate::map::{ClusterMap, Group};
 use crate::node::{Caller, Context, Event, Post};
@@ -32,7 +32,7 @@ use reads::Reads;
 use std::collections::VecDeque;
 use std::hash::{Hash, Hasher};
 use std::ops::ControlFlow;
-use writes::{Stage, Writes};
+use writes::{Stage, WriteId, Writes};
 
 /// How often timers are looked at while anything is under way.
 const TICK: Duration = Duration::from_millis(5);
@@ -52,7 +52,7 @@ pub struct Replica {
     used_sets: Vec<bool>,
     writes: Writes,
     /// Logged entries that wait for the flush, in log order.
-    unflushed: VecDeque<(LogPosition, RequestId)>,
+    unflushed: VecDeque<(LogPosition, WriteId)>,
     queue: primary::Queue,
     reads: Reads,
     scratch: Vec<u8>,
@@ -88,7 +88,9 @@ impl Replica {
             let Ok(entry) = Entry::decode(entry) else { continue };
             let address = entry.key.address();
             if map.lane(address) == lane {
-                replica.track(Instant(0), address, &entry, *position);
+                let primary = map.partitions().group(address).primary();
+                let id = WriteId { primary, request: entry.request };
+                replica.track(Instant(0), id, address, &entry, *position);
             }
         }
         if replica.used_sets.contains(&true) || !replica.writes.is_empty() {
@@ -110,7 +112,8 @@ impl Replica {
         let set = self.replica_set(context, address).filter(|_| key.name.len() <= KEY_BYTES_MAX);
         match set {
             Some(set) if set.primary() != context.me => {
-                self.stage(context, caller.request, address, key, value.unwrap_or_default());
+                let id = WriteId { primary: set.primary(), request: caller.request };
+                self.stage(context, id, address, key, value.unwrap_or_default());
             }
             Some(_) if value.is_none_or(|value| Record::decode(value).is_ok()) => {
                 self.lead(context, caller, address, key, condition, value);
@@ -127,6 +130,9 @@ impl Replica {
         message: Peer,
     ) {
         let Some(link) = self.link_index(from) else { return };
+        let me = context.me;
+        let theirs = |request| WriteId { primary: from, request };
+        let mine = |request| WriteId { primary: me, request };
         match message {
             Peer::Heartbeat(heartbeat) => self.heard(context, link, heartbeat),
             _ if !self.has_joined() => {}
@@ -135,16 +141,16 @@ impl Replica {
                 self.adopt(context, link, lives, after, more_after, entries);
             }
             Peer::Order { term, request, outcome, digest } if self.links[link].leads(term) => {
-                self.ordered(context, from, request, outcome, digest);
+                self.ordered(context, theirs(request), outcome, digest);
             }
             Peer::Supply(term, entry) if self.links[link].leads(term) => {
                 self.supplied(context, from, &entry);
             }
             Peer::Prepared(term, request) if term == self.boot && self.links[link].is_settled() => {
-                self.prepared(context, from, request);
+                self.prepared(context, from, mine(request));
             }
-            Peer::Fetch(request) => self.supply(context, from, request),
-            Peer::Commit(request) => self.committed(context, request),
+            Peer::Fetch(request) => self.supply(context, from, mine(request)),
+            Peer::Commit(request) => self.committed(context, theirs(request)),
             Peer::Order { .. } | Peer::Supply(..) | Peer::Prepared(..) => {}
         }
     }
@@ -153,8 +159,8 @@ impl Replica {
     pub fn poll(&mut self, context: &mut Context<impl Storage, impl Post>) -> Instant {
         self.check_fitness(context);
         let durable = context.storage.durable();
-        while let Some((_, request)) = self.unflushed.pop_front_if(|(at, _)| *at <= durable) {
-            self.flushed(context, request);
+        while let Some((_, id)) = self.unflushed.pop_front_if(|(at, _)| *at <= durable) {
+            self.flushed(context, id);
         }
         if context.now >= self.next_tick.min(self.next_heartbeat) {
             self.fire_timers(context, context.now);
@@ -177,11 +183,11 @@ impl Replica {
             let Some(write) = self.writes.at_mut(index) else { continue };
             if matches!(write.stage, Stage::Logged(_)) && write.resend.at <= due {
                 write.resend.back_off(context.now);
-                let (request, set) = (write.request, context.map.partitions().group(write.address));
-                if set.primary() == context.me {
-                    self.order_again(context, set, request);
+                let (id, set) = (write.id, context.map.partitions().group(write.address));
+                if id.primary == context.me {
+                    self.order_again(context, set, id);
                 } else {
-                    self.acknowledge(context, set.primary(), request);
+                    self.acknowledge(context, id);
                 }
             }
         }
@@ -230,6 +236,7 @@ impl Replica {
     fn log_entry(
         &mut self,
         context: &mut Context<impl Storage, impl Post>,
+        id: WriteId,
         address: Address,
         entry: &Entry,
     ) -> Result<(), StoreError> {
@@ -237,33 +244,38 @@ impl Replica {
             return Err(StoreError::Busy);
         }
         let position = prepare(context, entry)?;
-        self.track(context.now, address, entry, position);
+        self.track(context.now, id, address, entry, position);
         Ok(())
     }
 
-    fn track(&mut self, now: Instant, address: Address, entry: &Entry, position: LogPosition) {
-        self.writes.insert(now, entry.request, address, entry.key, entry.value, Stage::Staged);
-        self.logged(now, entry.request, writes::Logged::new(entry, position));
+    fn track(
+        &mut self,
+        now: Instant,
+        id: WriteId,
+        address: Address,
+        entry: &Entry,
+        position: LogPosition,
+    ) {
+        self.writes.insert(now, id, address, entry.key, entry.value, Stage::Staged);
+        self.logged(now, id, writes::Logged::new(entry, position));
     }
 
-    fn logged(&mut self, now: Instant, request: RequestId, logged: writes::Logged) {
-        self.writes.mark_logged(now, request, logged);
-        self.unflushed.push_back((logged.position, request));
+    fn logged(&mut self, now: Instant, id: WriteId, logged: writes::Logged) {
+        self.writes.mark_logged(now, id, logged);
+        self.unflushed.push_back((logged.position, id));
     }
 
-    fn flushed(&mut self, context: &mut Context<impl Storage, impl Post>, request: RequestId) {
-        let Some(write) = self.writes.get(request) else { return };
-        let primary = context.map.partitions().group(write.address).primary();
-        if primary == context.me {
-            self.prepared(context, primary, request);
+    fn flushed(&mut self, context: &mut Context<impl Storage, impl Post>, id: WriteId) {
+        if id.primary == context.me {
+            self.prepared(context, id.primary, id);
         } else {
-            self.acknowledge(context, primary, request);
+            self.acknowledge(context, id);
         }
     }
 
     /// Shows a write to readers, now that every replica has flushed it.
-    fn commit(&mut self, context: &mut Context<impl Storage, impl Post>, request: RequestId) {
-        let Some((write, logged)) = self.writes.get_logged(request) else { return };
+    fn commit(&mut self, context: &mut Context<impl Storage, impl Post>, id: WriteId) {
+        let Some((write, logged)) = self.writes.get_logged(id) else { return };
         let (address, entry) = (write.address, write.entry(logged));
         context.storage.commit(logged.position, &entry);
         context.counters.add(Event::RecordCommitted);
@@ -271,7 +283,7 @@ impl Replica {
             self.used_sets[context.map.partitions().index_of(address)] = true;
         }
         self.reads.decided(logged.position, entry.key);
-        self.writes.remove(request);
+        self.writes.remove(id);
         self.serve_ready_reads(context);
         self.queue.stir();
     }
@@ -281,8 +293,23 @@ impl Replica {
 /// tells states apart by it.
 impl Hash for Replica {
     fn hash<H: Hasher>(&self, state: &mut H) {
-        let Self { boot, fitness, links, used_sets, writes, unflushed, queue, reads, .. } = self;
-        (boot, fitness, links, used_sets, writes, unflushed, queue, reads).hash(state);
+        let Self {
+            lane,
+            boot,
+            fitness,
+            map_checksum,
+            links,
+            used_sets,
+            writes,
+            unflushed,
+            queue,
+            reads,
+            scratch: _,
+            next_tick: _,
+            next_heartbeat: _,
+        } = self;
+        (lane, boot, fitness, map_checksum, links, used_sets).hash(state);
+        (writes, unflushed, queue, reads).hash(state);
     }
 }
 

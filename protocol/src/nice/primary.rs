@@ -1,10 +1,10 @@
 //! The primary's part: ordering writes, and committing them.
 
-use super::writes::{Logged, Stage, Write, digest};
+use super::writes::{Logged, Stage, Write, WriteId, digest};
 use super::{PATIENCE, Replica, prepare};
 use crate::entry::{Entry, Outcome, Verdict};
 use crate::hash::{Address, RecordKey};
-use crate::ids::{NodeId, RequestId, Version};
+use crate::ids::{NodeId, Version};
 use crate::map::Group;
 use crate::node::{Caller, Context, Event, Post};
 use crate::retry_memory::Recall;
@@ -21,7 +21,7 @@ const ADMISSION_LIMIT: usize = 4096;
 /// The writes that can't be ordered yet, oldest first.
 #[derive(Clone, Default)]
 pub(super) struct Queue {
-    requests: VecDeque<RequestId>,
+    waiting: VecDeque<WriteId>,
     /// The addresses in the queue. A later write to one keeps its place behind.
     blocked: FxHashSet<Address>,
     is_stirred: bool,
@@ -36,7 +36,10 @@ impl Queue {
 
 impl Hash for Queue {
     fn hash<H: Hasher>(&self, state: &mut H) {
-        self.requests.hash(state);
+        let Self { waiting, blocked, is_stirred } = self;
+        let mut blocked: Vec<_> = blocked.iter().collect();
+        blocked.sort_unstable();
+        (waiting, blocked, is_stirred).hash(state);
     }
 }
 
@@ -58,12 +61,12 @@ impl Replica {
         condition: Condition,
         value: Option<&[u8]>,
     ) {
-        let request = caller.request;
-        if let Some(write) = self.writes.get_mut(request) {
+        let id = WriteId { primary: context.me, request: caller.request };
+        if let Some(write) = self.writes.get_mut(id) {
             write.caller = Some(*caller);
             return;
         }
-        match context.storage.retry_memory().recall(request) {
+        match context.storage.retry_memory().recall(id.request) {
             Recall::Superseded => {}
             Recall::Logged(outcome) => {
                 context.counters.add(Event::RetryAnswered);
@@ -75,9 +78,9 @@ impl Replica {
             Recall::New => {
                 let stage = Stage::Queued { condition, is_delete: value.is_none() };
                 let value = value.unwrap_or_default();
-                self.writes.insert(context.now, request, address, key, value, stage).caller =
+                self.writes.insert(context.now, id, address, key, value, stage).caller =
                     Some(*caller);
-                if self.advance(context, request) {
+                if self.advance(context, id) {
                     context.counters.add(Event::RecordQueued);
                 }
             }
@@ -85,34 +88,30 @@ impl Replica {
     }
 
     pub(super) fn drain_queue(&mut self, context: &mut Context<impl Storage, impl Post>) {
-        if !std::mem::take(&mut self.queue.is_stirred) || self.queue.requests.is_empty() {
+        if !std::mem::take(&mut self.queue.is_stirred) || self.queue.waiting.is_empty() {
             return;
         }
         self.queue.blocked.clear();
-        for _ in 0..self.queue.requests.len() {
-            if let Some(request) = self.queue.requests.pop_front() {
-                self.advance(context, request);
+        for _ in 0..self.queue.waiting.len() {
+            if let Some(id) = self.queue.waiting.pop_front() {
+                self.advance(context, id);
             }
         }
     }
 
     /// Orders a write, refuses it, or puts it at the back of the queue and returns true.
-    fn advance(
-        &mut self,
-        context: &mut Context<impl Storage, impl Post>,
-        request: RequestId,
-    ) -> bool {
-        let Some(write) = self.writes.get(request) else { return false };
+    fn advance(&mut self, context: &mut Context<impl Storage, impl Post>, id: WriteId) -> bool {
+        let Some(write) = self.writes.get(id) else { return false };
         let Stage::Queued { condition, is_delete } = write.stage else { return false };
         match self.order(context, write, condition, is_delete) {
-            Ok(logged) => self.logged(context.now, request, logged),
+            Ok(logged) => self.logged(context.now, id, logged),
             Err(Obstacle::Passing(_)) if context.now < write.since + PATIENCE => {
                 self.queue.blocked.insert(write.address);
-                self.queue.requests.push_back(request);
+                self.queue.waiting.push_back(id);
                 return true;
             }
             Err(Obstacle::Passing(refusal) | Obstacle::Final(refusal)) => {
-                if let Some(caller) = self.writes.remove(request) {
+                if let Some(caller) = self.writes.remove(id) {
                     context.refuse(&caller, refusal);
                 }
             }
@@ -182,9 +181,9 @@ impl Replica {
         &mut self,
         context: &mut Context<impl Storage, impl Post>,
         set: &Group,
-        request: RequestId,
+        id: WriteId,
     ) {
-        let Some((write, logged)) = self.writes.get_logged(request) else { return };
+        let Some((write, logged)) = self.writes.get_logged(id) else { return };
         let order = self.order_of(&write.entry(logged));
         let mut refusal = None;
         for (_, node) in set.select(!logged.prepared) {
@@ -198,7 +197,7 @@ impl Replica {
             };
         }
         if let Some(refusal) = refusal
-            && let Some(caller) = self.writes.get_mut(request).and_then(|it| it.caller.take())
+            && let Some(caller) = self.writes.get_mut(id).and_then(|it| it.caller.take())
         {
             context.refuse(&caller, refusal);
         }
@@ -208,9 +207,9 @@ impl Replica {
         &self,
         context: &mut Context<impl Storage, impl Post>,
         secondary: NodeId,
-        request: RequestId,
+        id: WriteId,
     ) {
-        if let Some((write, logged)) = self.writes.get_logged(request) {
+        if let Some((write, logged)) = self.writes.get_logged(id) {
             context.post.tell(secondary, self.lane, Peer::Supply(self.boot, write.entry(logged)));
         }
     }
@@ -220,14 +219,14 @@ impl Replica {
         &mut self,
         context: &mut Context<impl Storage, impl Post>,
         node: NodeId,
-        request: RequestId,
+        id: WriteId,
     ) {
         let Some(Write { stage: Stage::Logged(logged), address, caller, .. }) =
-            self.writes.get_mut(request)
+            self.writes.get_mut(id)
         else {
             // All that the secondary has logged was reported or ordered in this term, and leaves
             // the table only by committing.
-            return context.post.tell(node, self.lane, Peer::Commit(request));
+            return context.post.tell(node, self.lane, Peer::Commit(id.request));
         };
         let set = context.map.partitions().group(*address);
         logged.prepared |= set.index_of(node).map_or(0, |index| 1 << index);
@@ -235,8 +234,8 @@ impl Replica {
             if let Some(caller) = caller {
                 context.post.reply(caller, Reply::Written(logged.outcome));
             }
-            context.post.tell_secondaries(set, self.lane, Peer::Commit(request));
-            self.commit(context, request);
+            context.post.tell_secondaries(set, self.lane, Peer::Commit(id.request));
+            self.commit(context, id);
         }
     }
 }

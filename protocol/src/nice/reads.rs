@@ -85,9 +85,13 @@ impl Reads {
 
 impl Hash for Reads {
     fn hash<H: Hasher>(&self, state: &mut H) {
-        self.waiters.len().hash(state);
-        for Waiter { caller, kind, body, undecided, horizon, .. } in &self.waiters {
+        let Self { waiters, on_device, spare_bodies: _, last_visited: _ } = self;
+        (waiters.len(), on_device.len()).hash(state);
+        for Waiter { caller, kind, body, undecided, horizon, since: _ } in waiters {
             (caller.request, kind, body, undecided, horizon).hash(state);
+        }
+        for (index, (caller, version)) in on_device {
+            (index, caller.request, version).hash(state);
         }
     }
 }

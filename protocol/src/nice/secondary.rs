@@ -1,10 +1,10 @@
 //! A secondary's part: staging writes, and logging them when they are ordered.
 
-use super::writes::{Logged, Stage, digest};
+use super::writes::{Logged, Stage, WriteId, digest};
 use super::{Replica, prepare};
 use crate::entry::{Entry, Outcome};
 use crate::hash::{Address, RecordKey};
-use crate::ids::{Boot, NodeId, RequestId};
+use crate::ids::{Boot, NodeId};
 use crate::limits::RECORD_BYTES_MAX;
 use crate::node::{Context, Event, Post};
 use crate::retry_memory::Recall;
@@ -19,38 +19,37 @@ impl Replica {
     pub(super) fn stage(
         &mut self,
         context: &mut Context<impl Storage, impl Post>,
-        request: RequestId,
+        id: WriteId,
         address: Address,
         key: RecordKey,
         value: &[u8],
     ) {
-        let is_new = self.writes.get(request).is_none()
-            && context.storage.retry_memory().recall(request) == Recall::New;
+        let is_new = self.writes.get(id).is_none()
+            && context.storage.retry_memory().recall(id.request) == Recall::New;
         if is_new && self.writes.len() < STAGING_LIMIT && value.len() <= RECORD_BYTES_MAX {
-            self.writes.insert(context.now, request, address, key, value, Stage::Staged);
+            self.writes.insert(context.now, id, address, key, value, Stage::Staged);
         }
     }
 
     pub(super) fn ordered(
         &mut self,
         context: &mut Context<impl Storage, impl Post>,
-        primary: NodeId,
-        request: RequestId,
+        id: WriteId,
         outcome: Outcome,
         expected_digest: u64,
     ) {
-        if self.writes.get_logged(request).is_some() {
-            return self.acknowledge(context, primary, request);
+        if self.writes.get_logged(id).is_some() {
+            return self.acknowledge(context, id);
         }
-        let staged = self.writes.get(request).filter(|write| matches!(write.stage, Stage::Staged));
+        let staged = self.writes.get(id).filter(|write| matches!(write.stage, Stage::Staged));
         let entry = staged.map(|write| write.ordered(context.map.epoch(), outcome));
         let Some(entry) = entry.filter(|entry| digest(entry) == expected_digest) else {
             context.counters.add(Event::RecordFetched);
-            return context.post.tell(primary, self.lane, Peer::Fetch(request));
+            return context.post.tell(id.primary, self.lane, Peer::Fetch(id.request));
         };
         // If the store refuses, the primary's next reminder tries again.
         if let Ok(position) = prepare(context, &entry) {
-            self.logged(context.now, request, Logged::new(&entry, position));
+            self.logged(context.now, id, Logged::new(&entry, position));
         }
     }
 
@@ -60,26 +59,22 @@ impl Replica {
         primary: NodeId,
         entry: &Entry,
     ) {
-        let address = entry.key.address();
+        let (id, address) = (WriteId { primary, request: entry.request }, entry.key.address());
         let is_wanted =
             self.replica_set(context, address).is_some_and(|it| it.primary() == primary)
                 && entry.is_within_bounds()
-                && self.writes.get_logged(entry.request).is_none();
+                && self.writes.get_logged(id).is_none();
         if is_wanted {
-            self.log_entry(context, address, entry).ok();
+            self.log_entry(context, id, address, entry).ok();
         }
     }
 
     /// Tells the primary that a write is flushed here, if it is.
-    pub(super) fn acknowledge(
-        &self,
-        context: &mut Context<impl Storage, impl Post>,
-        primary: NodeId,
-        request: RequestId,
-    ) {
-        let term: Option<Boot> = self.link(primary).filter(|it| it.is_followed).map(|it| it.boot);
-        if let Some(term) = term.filter(|_| self.is_flushed(context.storage, request)) {
-            context.post.tell(primary, self.lane, Peer::Prepared(term, request));
+    pub(super) fn acknowledge(&self, context: &mut Context<impl Storage, impl Post>, id: WriteId) {
+        let term: Option<Boot> =
+            self.link(id.primary).filter(|it| it.is_followed).map(|it| it.boot);
+        if let Some(term) = term.filter(|_| self.is_flushed(context.storage, id)) {
+            context.post.tell(id.primary, self.lane, Peer::Prepared(term, id.request));
         }
     }
 
@@ -87,14 +82,14 @@ impl Replica {
     pub(super) fn committed(
         &mut self,
         context: &mut Context<impl Storage, impl Post>,
-        request: RequestId,
+        id: WriteId,
     ) {
-        if self.is_flushed(context.storage, request) {
-            self.commit(context, request);
+        if self.is_flushed(context.storage, id) {
+            self.commit(context, id);
         }
     }
 
-    fn is_flushed(&self, storage: &impl Storage, request: RequestId) -> bool {
-        self.writes.get_logged(request).is_some_and(|(_, it)| it.position <= storage.durable())
+    fn is_flushed(&self, storage: &impl Storage, id: WriteId) -> bool {
+        self.writes.get_logged(id).is_some_and(|(_, it)| it.position <= storage.durable())
     }
 }

@@ -5,6 +5,7 @@
 //! order of an earlier term can slip into its log behind its report.
 
 use super::Replica;
+use super::writes::WriteId;
 use crate::codec;
 use crate::entry::Entry;
 use crate::limits::ENTRY_BYTES_MAX;
@@ -38,10 +39,7 @@ impl Replica {
         self.links[link].is_followed = true;
         let primary = self.links[link].peer;
         let mut undecided: Vec<_> = self.writes.logged().collect();
-        undecided.retain(|(write, logged)| {
-            logged.position > after
-                && context.map.partitions().group(write.address).primary() == primary
-        });
+        undecided.retain(|(write, logged)| logged.position > after && write.id.primary == primary);
         undecided.sort_by_key(|(_, logged)| logged.position);
 
         self.scratch.clear();
@@ -79,10 +77,11 @@ impl Replica {
             let address = entry.key.address();
             let is_mine =
                 self.replica_set(context, address).is_some_and(|set| set.primary() == context.me);
-            if !is_mine || self.writes.get_logged(entry.request).is_some() {
+            let id = WriteId { primary: context.me, request: entry.request };
+            if !is_mine || self.writes.get_logged(id).is_some() {
                 continue;
             }
-            if self.log_entry(context, address, &entry).is_err() {
+            if self.log_entry(context, id, address, &entry).is_err() {
                 return;
             }
             context.counters.add(Event::RecordAdopted);

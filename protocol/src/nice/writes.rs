@@ -2,7 +2,7 @@
 
 use crate::entry::{Entry, Outcome};
 use crate::hash::{Address, RecordKey, checksum};
-use crate::ids::{BucketId, Epoch, RequestId};
+use crate::ids::{BucketId, Epoch, NodeId, RequestId};
 use crate::map::Mask;
 use crate::node::Caller;
 use crate::storage::LogPosition;
@@ -16,6 +16,14 @@ use std::hash::{Hash, Hasher};
 const WRITES_MAX: usize = 1 << 15;
 /// The first wait for a peer's answer. It covers a flush on a busy device.
 const RESEND_AFTER: Duration = Duration::from_millis(10);
+
+/// Names a write. A primary sees to it that a request is one write, but a faulty initiator can
+/// give the same request id to another primary, with another key.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(super) struct WriteId {
+    pub(super) primary: NodeId,
+    pub(super) request: RequestId,
+}
 
 /// An owned key, and a value.
 #[derive(Clone, Default, Hash)]
@@ -66,7 +74,7 @@ impl Logged {
 
 #[derive(Clone)]
 pub(super) struct Write {
-    pub(super) request: RequestId,
+    pub(super) id: WriteId,
     pub(super) address: Address,
     pub(super) body: Body,
     pub(super) stage: Stage,
@@ -80,7 +88,7 @@ impl Write {
     /// The entry that this write becomes with `outcome`.
     pub(super) fn ordered(&self, epoch: Epoch, outcome: Outcome) -> Entry<'_> {
         let value = if outcome.verdict.changes_key() { &self.body.value[..] } else { &[] };
-        Entry { request: self.request, epoch, outcome, key: self.body.key(), value }
+        Entry { request: self.id.request, epoch, outcome, key: self.body.key(), value }
     }
 
     pub(super) fn entry(&self, logged: Logged) -> Entry<'_> {
@@ -97,7 +105,7 @@ pub(super) fn digest(entry: &Entry) -> u64 {
 #[derive(Clone, Default)]
 pub(super) struct Writes {
     slab: Slab<Write>,
-    by_request: FxHashMap<RequestId, usize>,
+    by_id: FxHashMap<WriteId, usize>,
     /// How many logged writes each address has.
     undecided: FxHashMap<Address, u32>,
     spare_bodies: Vec<Body>,
@@ -120,16 +128,16 @@ impl Writes {
         self.undecided.contains_key(&address)
     }
 
-    pub(super) fn get(&self, request: RequestId) -> Option<&Write> {
-        self.slab.get(*self.by_request.get(&request)?)
+    pub(super) fn get(&self, id: WriteId) -> Option<&Write> {
+        self.slab.get(*self.by_id.get(&id)?)
     }
 
-    pub(super) fn get_mut(&mut self, request: RequestId) -> Option<&mut Write> {
-        self.slab.get_mut(*self.by_request.get(&request)?)
+    pub(super) fn get_mut(&mut self, id: WriteId) -> Option<&mut Write> {
+        self.slab.get_mut(*self.by_id.get(&id)?)
     }
 
-    pub(super) fn get_logged(&self, request: RequestId) -> Option<(&Write, Logged)> {
-        self.get(request).and_then(if_logged)
+    pub(super) fn get_logged(&self, id: WriteId) -> Option<(&Write, Logged)> {
+        self.get(id).and_then(if_logged)
     }
 
     pub(super) fn logged(&self) -> impl Iterator<Item = (&Write, Logged)> {
@@ -145,27 +153,27 @@ impl Writes {
         self.slab.get_mut(index)
     }
 
-    /// Adds a write that is not logged. One with the same request gives way, but for its caller.
+    /// Adds a write that is not logged. One with the same id gives way, but for its caller.
     pub(super) fn insert(
         &mut self,
         now: Instant,
-        request: RequestId,
+        id: WriteId,
         address: Address,
         key: RecordKey,
         value: &[u8],
         stage: Stage,
     ) -> &mut Write {
-        let caller = self.remove(request);
+        let caller = self.remove(id);
         let body = self.spare_bodies.pop().unwrap_or_default().filled(key, value);
         let resend = Resend::after(now, RESEND_AFTER);
-        let write = Write { request, address, body, stage, caller, since: now, resend };
+        let write = Write { id, address, body, stage, caller, since: now, resend };
         let index = self.slab.insert(write);
-        self.by_request.insert(request, index);
+        self.by_id.insert(id, index);
         &mut self.slab[index]
     }
 
-    pub(super) fn mark_logged(&mut self, now: Instant, request: RequestId, logged: Logged) {
-        let Some(write) = self.get_mut(request) else { return };
+    pub(super) fn mark_logged(&mut self, now: Instant, id: WriteId, logged: Logged) {
+        let Some(write) = self.get_mut(id) else { return };
         write.stage = Stage::Logged(logged);
         write.resend = Resend::after(now, RESEND_AFTER);
         let address = write.address;
@@ -173,8 +181,8 @@ impl Writes {
     }
 
     /// Drops a write, and returns its caller.
-    pub(super) fn remove(&mut self, request: RequestId) -> Option<Caller> {
-        let write = self.slab.remove(self.by_request.remove(&request)?);
+    pub(super) fn remove(&mut self, id: WriteId) -> Option<Caller> {
+        let write = self.slab.remove(self.by_id.remove(&id)?);
         if let (Stage::Logged(_), Some(count)) =
             (write.stage, self.undecided.get_mut(&write.address))
         {
@@ -191,7 +199,7 @@ impl Writes {
         for index in 0..self.index_bound() {
             let staged = self.slab.get(index).filter(|write| matches!(write.stage, Stage::Staged));
             if let Some(write) = staged.filter(|write| is_stale(write)) {
-                self.remove(write.request);
+                self.remove(write.id);
             }
         }
     }
@@ -204,7 +212,7 @@ fn if_logged(write: &Write) -> Option<(&Write, Logged)> {
 impl Hash for Writes {
     fn hash<H: Hasher>(&self, state: &mut H) {
         let summary =
-            |(_, it): (_, &Write)| (it.request, it.body.clone(), it.stage, it.caller.is_some());
+            |(_, it): (_, &Write)| (it.id, it.body.clone(), it.stage, it.caller.is_some());
         let mut writes: Vec<_> = self.slab.iter().map(summary).collect();
         writes.sort_by_key(|write| write.0);
         writes.hash(state);
