@@ -109,8 +109,8 @@ impl Bucket {
                 Verdict::NotFound => Err(Error::NoSuchKey(key.into())),
             },
             Ok(_) => Err(Error::UnexpectedAnswer),
-            Err(error @ (Error::Invalid(_) | Error::Full(_))) => Err(error),
-            Err(error) => Err(Error::OutcomeUnknown(Box::new(error))),
+            Err(Error::Closed) => Err(Error::OutcomeUnknown(Box::new(Error::Closed))),
+            Err(error) => Err(error),
         }
     }
 }

@@ -85,6 +85,7 @@ impl From<Failure> for Error {
             }
             Failure::Silent(node) => Self::Unavailable(node),
             Failure::ChunkMissing(id) => Self::ChunkMissing(id),
+            Failure::Unsettled(cause) => Self::OutcomeUnknown(Box::new((*cause).into())),
             Failure::BadMap(error) => Self::Map(error),
             Failure::Refused(refusal) => match refusal {
                 Refusal::Busy | Refusal::WrongEpoch | Refusal::NoReservation => Self::Busy,

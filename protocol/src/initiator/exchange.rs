@@ -135,7 +135,8 @@ impl Exchange {
     }
 
     pub(super) fn failure(&self) -> Failure {
-        self.refusal.map_or(Failure::Silent(self.asked), Failure::Refused)
+        let failure = self.refusal.map_or(Failure::Silent(self.asked), Failure::Refused);
+        if self.is_write() { Failure::Unsettled(Box::new(failure)) } else { failure }
     }
 
     fn refused(&mut self, io: &mut Io<impl Sink>, from: NodeId, refusal: Refusal) -> Step {
@@ -151,7 +152,13 @@ impl Exchange {
                 return Step::Continue;
             }
         }
-        Step::End(Err(self.failure()))
+        // These come before a write is ordered. Unless another copy is on its way, they are final.
+        match refusal {
+            Refusal::Invalid | Refusal::Full(_) if io.head.resend.tries == 0 => {
+                Step::End(Err(Failure::Refused(refusal)))
+            }
+            _ => Step::End(Err(self.failure())),
+        }
     }
 }
 

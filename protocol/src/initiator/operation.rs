@@ -79,7 +79,7 @@ pub enum Answer {
     Chunk(Bytes),
 }
 
-/// Why an operation has no answer. A write that fails may still take effect.
+/// Why an operation has no answer.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Failure {
     /// No seed answered.
@@ -90,6 +90,8 @@ pub enum Failure {
     Refused(Refusal),
     /// No node of its negotiating group has the chunk.
     ChunkMissing(ChunkId),
+    /// A write failed like this, but may still take effect.
+    Unsettled(Box<Failure>),
     /// The cluster's map can't be used.
     BadMap(MapError),
 }

@@ -24,43 +24,65 @@ pub(crate) struct Choice {
     pub(crate) is_common: bool,
 }
 
+/// A bidder is passed over if it would be done later than others by more than this share.
+const LATENESS_PERCENT: u64 = 25;
+
 /// Picks `count` targets for a transfer of `length`, if that many domains have bid.
 ///
-/// The earliest common window wins, unless targets whose windows don't meet could all start more
-/// than a transfer sooner. Among equals the shorter device queue wins, then the emptier device,
-/// then the order of `candidates`.
+/// Bidders whose devices would hold the put up are left out. Among the rest the earliest common
+/// window wins, unless targets whose windows don't meet could all start more than a transfer
+/// sooner. Among equals the emptier device wins, then the order of `candidates`.
 pub(crate) fn choose(candidates: &[Candidate], count: usize, length: Offset) -> Option<Choice> {
     let mut ranked: ArrayVec<_, MEMBERS_MAX> = candidates.iter().enumerate().collect();
-    ranked.sort_unstable_by_key(|&(order, it)| (it.bid.backlog, it.bid.fill, order));
-    let mut starts: ArrayVec<_, MEMBERS_MAX> = candidates.iter().map(|it| it.bid.start).collect();
-    starts.sort_unstable();
+    ranked.sort_unstable_by_key(|&(order, it)| (it.bid.fill, order));
+    let mut ranked: ArrayVec<_, MEMBERS_MAX> = ranked.into_iter().map(|(_, it)| it).collect();
 
-    let at = |start: Offset, is_common: bool| {
-        let end = Offset(start.0.saturating_add(length.0));
+    let (done, _) = earliest(&ranked, count, |bid| bid.done, |bid, time| bid.done <= time)?;
+    let limit = u64::from(done.0) * (100 + LATENESS_PERCENT) / 100 + u64::from(length.0);
+    ranked.retain(|it| u64::from(it.bid.done.0) <= limit);
+
+    let by_start =
+        |fits: &dyn Fn(&Bid, Offset) -> bool| earliest(&ranked, count, |bid| bid.start, fits);
+    let (soonest, targets) = by_start(&|bid, start| bid.start <= start)?;
+    let spans = |bid: &Bid, start: Offset| {
+        bid.start <= start && start.0.saturating_add(length.0) <= bid.end.0
+    };
+    Some(match by_start(&spans).filter(|(start, _)| start.0 - soonest.0 <= length.0) {
+        Some((start, targets)) => Choice { targets, start, is_common: true },
+        None => Choice { targets, start: soonest, is_common: false },
+    })
+}
+
+/// The earliest of the bids' times at which `count` of them, in distinct domains, fit; and the
+/// first that do.
+fn earliest(
+    ranked: &[&Candidate],
+    count: usize,
+    time: impl Fn(&Bid) -> Offset,
+    fits: impl Fn(&Bid, Offset) -> bool,
+) -> Option<(Offset, Mask)> {
+    let at = |time: Offset| {
         let (mut targets, mut domains): (Mask, Mask) = (0, 0);
-        for (_, it) in &ranked {
-            let fits = it.bid.start <= start && (!is_common || end <= it.bid.end);
-            if fits && domains & it.domain == 0 && (targets.count_ones() as usize) < count {
+        for it in ranked.iter().filter(|it| fits(&it.bid, time)) {
+            if domains & it.domain == 0 && (targets.count_ones() as usize) < count {
                 targets |= 1 << it.member;
                 domains |= it.domain;
             }
         }
-        (targets.count_ones() as usize == count).then_some(Choice { targets, start, is_common })
+        (targets.count_ones() as usize == count).then_some((time, targets))
     };
-    let soonest = starts.iter().find_map(|&start| at(start, false))?;
-    let common = starts.iter().find_map(|&start| at(start, true));
-    Some(common.filter(|it| it.start.0 - soonest.start.0 <= length.0).unwrap_or(soonest))
+    ranked.iter().filter_map(|it| at(time(&it.bid))).min()
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
 
-    /// Bids of 140 for a transfer of 100, each a start, a backlog and a domain.
+    /// Bids of 140 for a transfer of 100, each a start, a time on the device and a domain.
     fn choose_among(bids: &[(u32, u32, Mask)], count: usize) -> Option<(Mask, u32, bool)> {
-        let candidate = |(member, &(start, backlog, domain))| {
-            let (start, end, backlog) = (Offset(start), Offset(start + 140), Offset(backlog));
-            Candidate { member, domain, bid: Bid { start, end, backlog, fill: 0, length: 1 } }
+        let candidate = |(member, &(start, on_device, domain))| {
+            let [start, end, done] = [0, 140, on_device].map(|it| Offset(start + it));
+            Candidate { member, domain, bid: Bid { start, end, done, fill: 0, length: 1 } }
         };
         let candidates: Vec<_> = bids.iter().enumerate().map(candidate).collect();
         choose(&candidates, count, Offset(100)).map(|it| (it.targets, it.start.0, it.is_common))
@@ -80,8 +102,10 @@ mod tests {
     }
 
     #[test]
-    fn the_shorter_queue_breaks_a_tie() {
-        assert_eq!(choose_among(&[(0, 9, 1), (0, 1, 2), (0, 2, 4)], 2), Some((0b110, 0, true)));
+    fn a_slow_device_loses_though_its_link_is_free() {
+        let bids = [(0, 1000, 1), (50, 100, 2), (50, 100, 4)];
+        assert_eq!(choose_among(&bids, 2), Some((0b110, 50, true)));
+        assert_eq!(choose_among(&bids, 3), Some((0b111, 50, false)));
     }
 
     #[test]

@@ -305,8 +305,8 @@ pub struct Bid {
     pub start: Offset,
     /// When it closes.
     pub end: Offset,
-    /// How long the device needs for the work that it already has.
-    pub backlog: Offset,
+    /// When the device would be done with the chunk, behind the work that it already has.
+    pub done: Offset,
     /// How full the device is, in percent.
     pub fill: u8,
     /// The chunk's length.

@@ -203,15 +203,17 @@ impl<Buffer: AsRef<[u8]> + AsMut<[u8]>> Target<Buffer> {
     ) {
         let (now, usage) = (context.now, context.storage.usage());
         let is_put = matches!(stage, Stage::Receiving(..));
+        self.device.forget_if_idle(now);
         let calendar = if is_put { &mut self.inbound } else { &mut self.outbound };
         let percent = 100 * u32::from(turns) + BID_SLACK_PERCENT;
         let width = self.link_rate.time_for(chunk.length.into()) * percent / 100;
         let start = calendar.first_free(now + earliest, width);
+        let device_start = (start - now).max(self.device.time_until(0));
         let free_percent = usage.free_bytes / (usage.capacity_bytes / 100).max(1);
         let bid = Bid {
             start: (start - now).into(),
             end: (start + width - now).into(),
-            backlog: self.device.time_until(0).into(),
+            done: (device_start + self.device.time_for(chunk.length.into())).into(),
             fill: 100u8.saturating_sub(u8::try_from(free_percent).unwrap_or(100)),
             length: chunk.length,
         };
