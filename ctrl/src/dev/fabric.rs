@@ -92,18 +92,30 @@ pub fn create_client(switch: Namespace, mtu: u16) -> Result<()> {
     switch.ip(&format!("link set {CLIENT_PORT} master {BRIDGE} up\n"))
 }
 
-/// Gives a node a veth pair to the bridge. The kernel has no address on it, and stays silent.
+/// Gives the node that this process is about to become a new veth pair to the bridge. The kernel
+/// has no address on it, and stays silent.
 pub fn connect_veth(switch: Namespace, node: NodeId, mtu: u16) -> Result<()> {
     let (port, interface) = (port_name(node), appliance_interface(PortKind::AfPacket, node));
-    if Links::list(switch)?.get(&port).is_none() {
-        switch.ip(&format!(
-            "link add {interface} address {} mtu {mtu} type veth \
-             peer name {port} address {} mtu {mtu}\n",
-            appliance_mac(node),
-            port_mac(node),
-        ))?;
+    if Links::list(switch)?.get(&port).is_some() {
+        switch.ip(&format!("link delete {port}\n"))?;
     }
-    switch.ip(&format!("link set {interface} arp off up\nlink set {port} master {BRIDGE} up\n"))
+    switch.ip(&format!(
+        "link add {interface} index {} address {} mtu {mtu} type veth \
+         peer name {port} address {} mtu {mtu}
+         link set {interface} arp off up
+         link set {port} master {BRIDGE} up\n",
+        interface_index(node, std::process::id()),
+        appliance_mac(node),
+        port_mac(node),
+    ))
+}
+
+/// DPDK's `af_packet` driver joins the fanout group whose id is the low 16 bits of its pid XOR its
+/// interface's index, and fails if another interface of the namespace has that group. With this
+/// index the id is the node's own.
+fn interface_index(node: NodeId, pid: u32) -> u32 {
+    let node = u32::from(node.0);
+    node << 16 | (pid ^ node) & 0xffff
 }
 
 /// Puts the tap that a node's driver has made on the bridge.
@@ -185,5 +197,13 @@ mod tests {
         use TapState::{Absent, Connected, Loose};
         let states = [1, 2, 3, 4, 5].map(|node| links.tap_state(NodeId(node)));
         assert_eq!(states, [Connected, Loose, Loose, Absent, Absent]);
+    }
+
+    #[test]
+    fn no_two_nodes_share_an_interface_index_or_a_fanout_group() {
+        for (node, pid) in [(1, 5000), (2, 5003), (64, 4_000_000)] {
+            let index = interface_index(NodeId(node), pid);
+            assert_eq!([index >> 16, (index ^ pid) & 0xffff], [u32::from(node); 2]);
+        }
     }
 }

@@ -4,6 +4,7 @@
 use super::namespace::Namespace;
 use super::{broker, fabric};
 use anyhow::{Context, Result, ensure};
+use bidcast_protocol::ids::NodeId;
 use clap::Subcommand;
 use rustix::io::{FdFlags, fcntl_setfd};
 use std::ffi::{CStr, OsString};
@@ -26,7 +27,13 @@ pub enum Role {
     /// Build the client's namespace, and serve sockets from it in the working folder
     Client { switch_pid: u32, mtu: u16 },
     /// Become an appliance, with the listener on standard input as its metrics socket
-    Appliance { switch_pid: u32, program: PathBuf, config: PathBuf },
+    Appliance {
+        switch_pid: u32,
+        program: PathBuf,
+        config: PathBuf,
+        node: u16,
+        veth_mtu: Option<u16>,
+    },
     /// Become a tool in a keeper's namespace
     Tool {
         keeper_pid: u32,
@@ -61,8 +68,11 @@ pub fn run(role: Role) -> Result<()> {
             report_ready(c"bidcast-client")?;
             broker::serve(&listener)
         }
-        Role::Appliance { switch_pid, program, config } => {
+        Role::Appliance { switch_pid, program, config, node, veth_mtu } => {
             detach()?;
+            if let Some(mtu) = veth_mtu {
+                fabric::connect_veth(Namespace::of(switch_pid), NodeId(node), mtu)?;
+            }
             Namespace::of(switch_pid).enter()?;
             become_appliance(&program, &config)
         }

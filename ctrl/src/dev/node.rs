@@ -50,9 +50,8 @@ impl Launches {
     /// Starts a node's appliance in the switch's namespace, and records it.
     pub fn launch(&mut self, cluster: &mut Cluster, node: NodeId) -> Result<()> {
         let (switch, program) = (cluster.require_switch()?, find_appliance()?);
-        if cluster.settings.port == PortKind::AfPacket {
-            fabric::connect_veth(switch, node, cluster.settings.mtu)?;
-        }
+        let veth_mtu =
+            (cluster.settings.port == PortKind::AfPacket).then_some(cluster.settings.mtu);
         let listener = bind_loopback(cluster.state.metrics_ports.get(&node).copied())?;
         let metrics = listener.local_addr()?;
         let config = config_files::prepare_node(&cluster.folder, &cluster.settings, node, metrics)?;
@@ -60,6 +59,8 @@ impl Launches {
         let child = internal::command("appliance")
             .arg(switch.keeper_pid.to_string())
             .args([program, config])
+            .arg(node.to_string())
+            .args(veth_mtu.map(|mtu| mtu.to_string()))
             .current_dir(cluster.folder.node(node))
             // Or DPDK would use /var/run, since the appliance is root in its user namespace.
             .env("RUNTIME_DIRECTORY", cluster.folder.node(node))
