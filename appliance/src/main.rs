@@ -9,7 +9,7 @@ use anyhow::{Context, Result};
 use clap::Parser;
 use config::Config;
 use signal_hook::consts::{SIGINT, SIGTERM};
-use std::io::IsTerminal;
+use std::io::{IsTerminal, Write};
 use std::path::PathBuf;
 use std::process::ExitCode;
 use std::sync::Arc;
@@ -25,6 +25,9 @@ struct Arguments {
     /// Check the configuration and exit
     #[arg(long)]
     check: bool,
+    /// Print a client's configuration for this cluster, with its key, and exit
+    #[arg(long, conflicts_with = "check")]
+    client_config: bool,
     /// The least important messages to log: error, warn, info, debug or trace
     #[arg(long, env = "BIDCAST_LOG", default_value = "info", value_name = "LEVEL")]
     log: tracing::Level,
@@ -39,9 +42,10 @@ fn main() -> ExitCode {
             return ExitCode::from(2);
         }
     };
-    if arguments.check {
-        println!("{config}");
-        return ExitCode::SUCCESS;
+    if arguments.check || arguments.client_config {
+        let text = if arguments.check { config.to_string() } else { config.for_client() };
+        return writeln!(std::io::stdout(), "{text}")
+            .map_or(ExitCode::FAILURE, |()| ExitCode::SUCCESS);
     }
     let logs = tracing_subscriber::fmt().with_writer(std::io::stderr).with_max_level(arguments.log);
     logs.with_ansi(std::io::stderr().is_terminal()).init();

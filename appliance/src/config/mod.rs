@@ -10,7 +10,7 @@ use anyhow::{Context, Result, anyhow, bail, ensure};
 use bidcast_fastpath::dpdk::{PortConfig, PortKind};
 use bidcast_fastpath::host::HostConfig;
 use bidcast_protocol::auth::ClusterSecret;
-use bidcast_protocol::ids::{ClusterId, NodeId};
+use bidcast_protocol::ids::{ClusterId, KeyId, Lane, NodeId};
 use bidcast_protocol::map::{ClusterMap, Settings};
 use bidcast_protocol::text;
 use bidcast_protocol::time::Rate;
@@ -71,6 +71,14 @@ impl Config {
             host,
             store_bytes,
         })
+    }
+
+    /// A configuration file for the cluster's clients.
+    pub fn for_client(&self) -> String {
+        let addresses =
+            self.map.nodes().iter().filter_map(|it| self.map.socket_address(it.id, Lane(0)));
+        let seeds: Vec<_> = addresses.map(|address| address.to_string()).collect();
+        format!("seeds = {seeds:?}\nkey = {:?}", self.secret.key(KeyId(1)).to_text())
     }
 }
 

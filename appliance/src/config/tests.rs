@@ -36,6 +36,14 @@ fn every_kind_of_port_can_be_named() {
 }
 
 #[test]
+fn a_client_gets_the_seeds_and_a_key_but_not_the_secret() {
+    let text = load(SAMPLE.as_bytes()).unwrap().for_client();
+    assert!(
+        text.starts_with("seeds = [\"10.0.0.1:7400\"]\nkey = \"1:") && !text.contains("abababab")
+    );
+}
+
+#[test]
 fn mistakes_are_named() {
     for (from, to, words) in [
         ("mtu = 9000", "mtus = 9000", "line 7"),

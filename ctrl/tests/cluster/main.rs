@@ -1,0 +1,9 @@
+//! Real dev clusters, driven through `ctrl` as a user would. Each test has its own, in its own
+//! network namespaces. They need the `appliance` that `cargo build --workspace` makes.
+
+mod commands;
+mod faults;
+mod folders;
+mod harness;
+mod round_trip;
+mod traffic;

@@ -1,0 +1,96 @@
+//! NICE-2PC.
+
+use crate::Bench;
+use bidcast_client::{Condition, Error, Fitness, Health, NodeId, PutOptions};
+use bidcast_protocol::node::Event;
+use bidcast_protocol::storage::Storage;
+use bidcast_protocol::time::Duration;
+use bidcast_sim::{Setup, Weather, content};
+use futures_util::future::{join_all, try_join_all};
+use spdk_store::Fault;
+
+#[test]
+fn gets_of_one_key_spread_evenly_over_its_replicas() {
+    let mut bench = Bench::new(Setup::new(1, 3));
+    bench.put("k", &content(1, 10)).unwrap();
+    (0..300).for_each(|_| _ = bench.get("k").unwrap());
+    for node in bench.world.node_ids() {
+        assert_eq!(bench.world.node(node).unwrap().counters().get(Event::RecordRead), 100);
+    }
+}
+
+#[test]
+fn a_long_record_crosses_the_clients_link_once() {
+    let mut bench = Bench::new(Setup::new(1, 3));
+    let before = bench.world.client_traffic(0).sent_bytes;
+    bench.put("k", &content(1, 64 << 10)).unwrap();
+    assert!(bench.world.client_traffic(0).sent_bytes - before < (64 << 10) * 110 / 100);
+    assert_eq!(bench.world.count(Event::RecordFetched), 0);
+}
+
+#[test]
+fn a_listing_is_whole_and_ordered_across_pages_lanes_and_loss() {
+    let mut setup = Setup::new(1, 4);
+    setup.settings.lanes = 2;
+    let mut bench = Bench::new(setup);
+    let long = |number: usize| "x".repeat(if number.is_multiple_of(9) { 1000 } else { 0 });
+    let mut keys: Vec<_> = (0..6000).map(|it| format!("{}/{it}{}", it % 2, long(it))).collect();
+    let (all, deleted): (Vec<_>, Vec<_>) = (keys.clone(), keys.drain(..1000).collect());
+    let written = bench.run(async move |it| {
+        try_join_all(all.iter().map(|key| it.put(key, "v".into(), PutOptions::default()))).await?;
+        try_join_all(deleted.iter().map(|key| it.delete(key, Condition::Always))).await
+    });
+    written.unwrap();
+    keys.sort_unstable();
+    bench.world.set_weather(Weather { loss: 0.05, ..Weather::CALM });
+    for prefix in ["", "1/", "0/59", "2"] {
+        let listed = bench.run(async move |it| it.list(prefix).await?.collect().await).unwrap();
+        let expected = keys.iter().filter(|key| key.starts_with(prefix));
+        assert!(listed.iter().map(|info| &info.key).eq(expected), "{prefix:?}");
+    }
+}
+
+#[test]
+fn one_of_many_racing_conditional_puts_wins() {
+    let mut bench = Bench::new(Setup::new(1, 3));
+    bench.world.set_weather(Weather { loss: 0.1, ..Weather::CALM });
+    let results = bench.run(async |it| {
+        let options = PutOptions::default().condition(Condition::Absent);
+        join_all((0..50).map(|seed| it.put("k", content(seed, 9), options.clone()))).await
+    });
+    let refused = results.iter().filter(|it| matches!(it, Err(Error::ConditionFailed(_))));
+    assert_eq!(refused.count(), 49);
+    let winner = results.iter().position(Result::is_ok).unwrap();
+    assert_eq!(bench.get("k").unwrap(), content(winner as u64, 9));
+}
+
+#[test]
+fn a_put_is_not_acknowledged_past_a_failed_flush() {
+    for node in 1..=3 {
+        let mut bench = Bench::new(Setup::new(1, 3));
+        bench.world.run_for(Duration::from_secs(1));
+        bench.world.disk(NodeId(node)).set_fault(Some(Fault::Flushes));
+        let message = bench.put("k", &content(1, 10)).unwrap_err().to_string();
+        assert!(message.starts_with(&format!("the device of node {node} has failed")), "{message}");
+        assert!(bench.world.node(NodeId(node)).unwrap().storage().usage().failed);
+    }
+}
+
+#[test]
+fn a_node_with_a_blank_disk_does_not_deny_that_keys_exist() {
+    for restarts_all in [false, true] {
+        let (mut bench, bytes) = (Bench::new(Setup::new(1, 3)), content(1, 10));
+        bench.put("k", &bytes).unwrap();
+        bench.world.run_for(Duration::from_secs(1));
+        bench.world.replace_disk(NodeId(2));
+        for node in bench.world.node_ids() {
+            restarts_all.then(|| bench.world.kill(node));
+            bench.world.start(node);
+        }
+        (0..30).for_each(|_| assert_eq!(bench.get("k").unwrap(), bytes));
+        let client = bench.world.connect().unwrap();
+        let status = bench.world.block_on(async move { client.status().await }).unwrap();
+        assert_eq!(status.health, Health::Degraded);
+        assert_eq!(status.nodes[1].status.as_ref().unwrap().fitness, Fitness::Amnesiac);
+    }
+}
