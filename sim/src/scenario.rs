@@ -44,7 +44,8 @@ pub fn run(seed: u64) -> Result<Report, Violation> {
     world.set_weather(weather(random));
 
     let working = Rc::new(Cell::new(CLIENTS * WORKERS_PER_CLIENT));
-    for bucket in buckets.iter().cycle().take(working.get()).cloned() {
+    for bucket in buckets.iter().cycle().take(working.get()) {
+        let bucket = bucket.clone();
         let (workload, working, mut random) = (workload.clone(), working.clone(), random.fork());
         world.spawn(async move {
             for _ in 0..STEPS_PER_WORKER {
