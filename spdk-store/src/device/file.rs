@@ -1,6 +1,6 @@
 //! Opens a regular file or a block device for direct I/O, as its only owner.
 
-use rustix::fs::{FlockOperation, Mode, OFlags};
+use rustix::fs::{FallocateFlags, FlockOperation, Mode, OFlags};
 use rustix::io::Errno;
 use std::fs::File;
 use std::io::{self, Seek, SeekFrom};
@@ -13,6 +13,10 @@ const CLAIM_ATTEMPTS: u32 = 100;
 const CLAIM_PAUSE: Duration = Duration::from_millis(20);
 /// An alignment that direct I/O takes on every common file system.
 const FILE_SECTOR_BYTES: u32 = 4096;
+
+/// Deallocates a range of a file or of a block device.
+pub(super) const PUNCH_HOLE: FallocateFlags =
+    FallocateFlags::PUNCH_HOLE.union(FallocateFlags::KEEP_SIZE);
 
 /// Why a file or a block device can't be used.
 #[derive(Debug, thiserror::Error)]

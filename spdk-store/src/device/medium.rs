@@ -52,6 +52,14 @@ impl Medium {
         self.persist(offset, bytes);
     }
 
+    /// Durably zeroes the whole pages of a range.
+    pub fn erase(&mut self, offset: u64, length: u64) {
+        let pages = offset.div_ceil(PAGE_BYTES as u64)..(offset + length) / PAGE_BYTES as u64;
+        for page in pages {
+            self.pages.remove(&page);
+        }
+    }
+
     /// Makes the writes up to `serial` durable.
     pub fn flush(&mut self, serial: u64) {
         while let Some(write) = self.cache.pop_front_if(|write| write.serial <= serial) {

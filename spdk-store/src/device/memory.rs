@@ -158,7 +158,7 @@ impl MemoryDisk {
 impl State {
     fn fits(&self, command: &Command<Vec<u8>>) -> bool {
         let MemoryOptions { size_bytes, sector_bytes, .. } = self.options;
-        command.transfer().is_none_or(|it| it.fits(size_bytes, sector_bytes))
+        command.fits(size_bytes, sector_bytes)
     }
 
     fn detach(&mut self) {
@@ -238,7 +238,10 @@ impl State {
                 self.medium.write(it.offset, &it.memory[it.range.clone()]);
             }
             Command::Flush if persists => self.medium.flush(serial),
-            Command::Read(_) | Command::Flush => {}
+            Command::Deallocate { offset, length } if self.random.u8(..4) > 0 => {
+                self.medium.erase(*offset, *length);
+            }
+            Command::Read(_) | Command::Flush | Command::Deallocate { .. } => {}
         }
         if fails { Err(io::Error::other("injected fault")) } else { Ok(()) }
     }

@@ -4,6 +4,8 @@ mod file;
 mod medium;
 mod memory;
 mod ring;
+#[cfg(feature = "spdk")]
+pub mod spdk;
 mod threads;
 mod uring;
 
@@ -42,14 +44,22 @@ pub enum Command<Memory> {
     WriteDurably(Transfer<Memory>),
     /// Makes durable every write that had finished when this was submitted.
     Flush,
+    /// Hints that a range is not needed: afterwards it reads as anything. A device that can't use
+    /// the hint succeeds.
+    Deallocate {
+        /// The place on the device, a multiple of the sector size.
+        offset: u64,
+        /// In bytes, a multiple of the sector size.
+        length: u64,
+    },
 }
 
 impl<Memory> Command<Memory> {
-    /// The command's transfer, unless it is a flush.
+    /// The command's transfer, if it has one.
     pub fn transfer(&self) -> Option<&Transfer<Memory>> {
         match self {
             Self::Read(it) | Self::Write(it) | Self::WriteDurably(it) => Some(it),
-            Self::Flush => None,
+            Self::Flush | Self::Deallocate { .. } => None,
         }
     }
 
@@ -57,9 +67,23 @@ impl<Memory> Command<Memory> {
     pub fn finish(self, tag: Tag, result: io::Result<()>) -> Finished<Memory> {
         let memory = match self {
             Self::Read(it) | Self::Write(it) | Self::WriteDurably(it) => Some(it.memory),
-            Self::Flush => None,
+            Self::Flush | Self::Deallocate { .. } => None,
         };
         Finished { tag, memory, result }
+    }
+}
+
+impl<Memory: AsRef<[u8]>> Command<Memory> {
+    /// Whether its range, if it has one, is aligned, not empty, and within the device.
+    pub fn fits(&self, size_bytes: u64, sector_bytes: u32) -> bool {
+        match *self {
+            Self::Deallocate { offset, length } => {
+                [offset, length].iter().all(|edge| edge.is_multiple_of(sector_bytes.into()))
+                    && length > 0
+                    && offset.saturating_add(length) <= size_bytes
+            }
+            _ => self.transfer().is_none_or(|it| it.fits(size_bytes, sector_bytes)),
+        }
     }
 }
 
@@ -79,7 +103,7 @@ impl<Memory: AsRef<[u8]>> Transfer<Memory> {
 pub struct Finished<Memory> {
     /// The tag that it was submitted with.
     pub tag: Tag,
-    /// Its buffer, unless it was a flush.
+    /// Its buffer, if it had one.
     pub memory: Option<Memory>,
     /// Whether all of it was done.
     pub result: io::Result<()>,

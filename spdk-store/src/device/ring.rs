@@ -1,5 +1,6 @@
 //! The io_uring itself: turns commands into entries, and goes on with those that stop short.
 
+use super::file::PUNCH_HOLE;
 use super::{Command, Finished, Tag};
 use bidcast_protocol::time::Instant;
 use io_uring::{IoUring, opcode, squeue, types};
@@ -109,6 +110,10 @@ impl InFlight {
             Command::Flush => {
                 return opcode::Fsync::new(file).flags(types::FsyncFlags::DATASYNC).build();
             }
+            Command::Deallocate { offset, length } => {
+                let punch = opcode::Fallocate::new(file, *length).offset(*offset);
+                return punch.mode(PUNCH_HOLE.bits().cast_signed()).build();
+            }
         };
         let offset = transfer.offset + self.done_bytes as u64;
         let rest = &mut transfer.memory[transfer.range.start + self.done_bytes..transfer.range.end];
@@ -125,6 +130,9 @@ impl InFlight {
     fn advance(&mut self, answer: i32) -> Option<io::Result<()>> {
         let Ok(bytes) = usize::try_from(answer) else {
             let error = Errno::from_raw_os_error(-answer);
+            if error == Errno::OPNOTSUPP && matches!(self.command, Command::Deallocate { .. }) {
+                return Some(Ok(()));
+            }
             return (!matches!(error, Errno::INTR | Errno::AGAIN)).then(|| Err(error.into()));
         };
         self.done_bytes += bytes;

@@ -1,5 +1,6 @@
 //! Carries commands out on a few threads, for when the kernel has no locked memory for a ring.
 
+use super::file::PUNCH_HOLE;
 use super::{Command, Finished, Tag};
 use memmap2::MmapMut;
 use rustix::event::{EventfdFlags, eventfd};
@@ -77,6 +78,12 @@ fn execute(file: &File, command: &mut Command<MmapMut>) -> io::Result<()> {
             file.sync_data()
         }
         Command::Flush => file.sync_data(),
+        Command::Deallocate { offset, length } => {
+            match rustix::fs::fallocate(file, PUNCH_HOLE, *offset, *length) {
+                Err(rustix::io::Errno::OPNOTSUPP) => Ok(()),
+                result => Ok(result?),
+            }
+        }
     }
 }
 

@@ -78,7 +78,7 @@ impl Device for UringDevice {
     }
 
     fn submit(&mut self, tag: Tag, command: Command<MmapMut>) {
-        let fits = command.transfer().is_none_or(|it| it.fits(self.size_bytes, self.sector_bytes));
+        let fits = command.fits(self.size_bytes, self.sector_bytes);
         let depth = self.queue_depth();
         match &mut self.engine {
             Engine::Ring(ring) if fits && ring.in_flight() < depth => ring.submit(tag, command),

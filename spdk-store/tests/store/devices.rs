@@ -56,6 +56,18 @@ fn keeps_the_contract(mut device: impl Device) {
         assert_eq!(read(&mut device, tag * 8192, 8192), bytes(tag, 8192));
     }
 
+    let hinted = run(&mut device, Command::Deallocate { offset: 8192, length: 8192 });
+    assert!(hinted.result.is_ok() && hinted.memory.is_none());
+    for tag in [0, 2] {
+        assert_eq!(read(&mut device, tag * 8192, 8192), bytes(tag, 8192));
+    }
+    let command = Command::Write(transfer(&mut device, 8192, &bytes(99, 8192)));
+    run(&mut device, command).result.unwrap();
+    assert_eq!(read(&mut device, 8192, 8192), bytes(99, 8192));
+    for (offset, length) in [(100, 4096), (0, 0), (16 * MIB - 4096, 8192)] {
+        assert!(run(&mut device, Command::Deallocate { offset, length }).result.is_err());
+    }
+
     for (offset, length) in
         [(100, 4096), (0, 100), (16 * MIB - 4096, 8192), (u64::MAX - 4095, 4096)]
     {
