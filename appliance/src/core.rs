@@ -1,6 +1,7 @@
 //! Wires a DPDK port and a store to the engine, and turns it.
 
 use crate::config::{Config, Poll};
+use crate::device::{self, AnyDevice};
 use crate::metrics::{Scrapes, Snapshot};
 use anyhow::{Context, Result, anyhow};
 use bidcast_fastpath::dpdk::{DpdkPort, Eal, EalConfig};
@@ -11,8 +12,7 @@ use bidcast_protocol::node::Node;
 use bidcast_protocol::storage::Storage;
 use bidcast_protocol::time::{Duration, Instant, nanos};
 use bidcast_protocol::wire::NodeStatus;
-use spdk_store::{Identity, Options, Store, UringDevice};
-use std::os::fd::AsFd;
+use spdk_store::{Identity, Options, Store};
 use std::sync::atomic::{AtomicBool, Ordering};
 
 /// How long a core that has a CPU of its own goes on polling after its last work. One that shares
@@ -22,7 +22,7 @@ const SPIN: Duration = Duration::from_micros(200);
 const REVIEW_EVERY: Duration = Duration::from_millis(500);
 
 pub struct Core {
-    engine: Engine<DpdkPort, UringDevice>,
+    engine: Engine<DpdkPort, AnyDevice>,
     started: std::time::Instant,
     spin: Duration,
     turns: u64,
@@ -33,19 +33,20 @@ pub struct Core {
 
 impl Core {
     pub fn start(config: Config) -> Result<Self> {
-        let Config { node, map, secret, port, host, store_path, store_bytes, poll, cpu, .. } =
-            config;
+        let Config { node, map, secret, port, host, device, poll, cpu, .. } = config;
         let identity =
             Identity { cluster: map.cluster(), node, founding_map: map.placement_digest() };
         let mut options = Options::new(u64::from_le_bytes(random()?));
         options.chunk_bytes_max = map.settings().chunk_bytes;
-        let device = UringDevice::open(&store_path, store_bytes)?;
-        let store = Store::open(device, identity, options)
-            .with_context(|| format!("can't open the store {store_path:?}"))?;
+        let mut needs = EalConfig::for_port(&port, cpu);
+        device.add_needs(&mut needs, &options);
+        let eal = Eal::init(&needs)?;
+        let store = Store::open(device.open()?, identity, options)
+            .with_context(|| format!("can't open the store {device}"))?;
         let usage = store.usage();
         tracing::info!(usage.records, usage.chunks, usage.free_bytes, "the store is open");
 
-        let port = DpdkPort::open(Eal::init(&EalConfig::for_port(&port, cpu))?, &port)?;
+        let port = DpdkPort::open(eal, &port)?;
         let (ring_bytes, window_bytes) = (port.ring_bytes(), map.settings().window_bytes);
         if ring_bytes < window_bytes as usize {
             tracing::warn!(
@@ -82,7 +83,7 @@ impl Core {
                 last_work = now;
             } else if now - last_work >= self.spin && now < turn.deadline {
                 let (port, store) = self.engine.parts_mut();
-                port.wait(Some(store.device().as_fd()), turn.deadline - now);
+                port.wait(device::descriptor(store.device()), turn.deadline - now);
                 now = self.now();
             }
         }

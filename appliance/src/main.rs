@@ -3,6 +3,7 @@
 
 mod config;
 mod core;
+mod device;
 mod metrics;
 
 use anyhow::{Context, Result};

@@ -17,7 +17,7 @@ pub(super) struct File {
     pub(super) cpu: Option<usize>,
     pub(super) cluster: Cluster,
     pub(super) port: Port,
-    pub(super) store: Store,
+    pub(super) store: crate::device::Keys,
     pub(super) metrics: Option<Metrics>,
 }
 
@@ -82,20 +82,13 @@ pub(super) enum Kind {
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
-pub(super) struct Store {
-    pub(super) path: PathBuf,
-    pub(super) size: Option<Size>,
-}
-
-#[derive(Deserialize)]
-#[serde(deny_unknown_fields)]
 pub(super) struct Metrics {
     pub(super) listen: SocketAddr,
 }
 
 /// A number of bytes, bare or as text with a unit.
 #[derive(Clone, Copy)]
-pub(super) struct Size(pub(super) u64);
+pub struct Size(pub u64);
 
 impl<'de> Deserialize<'de> for Size {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {

@@ -4,9 +4,10 @@ mod file;
 #[cfg(test)]
 mod tests;
 
-pub use file::Poll;
+pub use file::{Poll, Size};
 
-use anyhow::{Context, Result, anyhow, bail, ensure};
+use crate::device::Choice;
+use anyhow::{Context, Result, anyhow, ensure};
 use bidcast_fastpath::dpdk::{PortConfig, PortKind};
 use bidcast_fastpath::host::HostConfig;
 use bidcast_protocol::auth::ClusterSecret;
@@ -14,11 +15,10 @@ use bidcast_protocol::ids::{ClusterId, NodeId};
 use bidcast_protocol::map::{ClusterMap, Settings};
 use bidcast_protocol::text;
 use bidcast_protocol::time::Rate;
-use file::{File, Kind, Size};
-use spdk_store::DEVICE_BYTES_MIN;
+use file::{File, Kind};
 use std::fmt;
 use std::net::{Ipv4Addr, SocketAddr};
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
 const METRICS_PORT: u16 = 9740;
 
@@ -28,9 +28,7 @@ pub struct Config {
     pub secret: ClusterSecret,
     pub port: PortConfig,
     pub host: HostConfig,
-    pub store_path: PathBuf,
-    /// The size to create the store with, if it is absent.
-    pub store_bytes: Option<u64>,
+    pub device: Choice,
     pub poll: Poll,
     pub cpu: Option<usize>,
     pub metrics_listen: SocketAddr,
@@ -51,15 +49,11 @@ impl Config {
         host.validate().context("[port]")?;
         let port = port(file.port, mtu, folder).context("[port]")?;
 
-        let store_bytes = file.store.size.map(|Size(bytes)| bytes);
-        if store_bytes.is_some_and(|bytes| bytes < DEVICE_BYTES_MIN) {
-            bail!("[store]: size must be at least {} MiB", DEVICE_BYTES_MIN >> 20);
-        }
+        let device = Choice::new(file.store, folder).context("[store]")?;
         let secret_path = folder.join(file.secret_file);
         let secret = read_text(&secret_path).and_then(|text| Ok(text.parse()?));
         Ok(Self {
             secret: secret.with_context(|| format!("secret_file {secret_path:?}"))?,
-            store_path: folder.join(file.store.path),
             metrics_listen: file
                 .metrics
                 .map_or((Ipv4Addr::LOCALHOST, METRICS_PORT).into(), |it| it.listen),
@@ -69,7 +63,7 @@ impl Config {
             map,
             port,
             host,
-            store_bytes,
+            device,
         })
     }
 }

@@ -16,8 +16,8 @@ fn a_file_reads_alike_as_windows_saves_it() {
     for bytes in [SAMPLE.as_bytes(), windows.as_bytes(), &utf16] {
         let config = load(bytes).unwrap();
         assert_eq!((config.host.address, config.host.mtu), (Ipv4Addr::new(10, 0, 0, 1), 9000));
-        assert_eq!(config.store_bytes, Some(64 << 20));
-        assert!(config.store_path.is_absolute());
+        assert!(matches!(config.device, Choice::Path { path, create_bytes }
+            if path.is_absolute() && create_bytes == Some(64 << 20)));
     }
 }
 

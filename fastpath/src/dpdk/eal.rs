@@ -14,12 +14,14 @@ use super::{DpdkError, PortConfig, PortKind, pci};
 /// How to start DPDK.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct EalConfig {
-    /// The only NICs that DPDK may take. With none, it needs no hugepages.
+    /// The only NICs that DPDK may take.
     pub pci_addresses: Vec<String>,
+    /// The only NVMe controllers that SPDK may take.
+    pub nvme_addresses: Vec<String>,
     /// The CPU to pin the calling thread to. Threads that it starts later inherit that.
     pub cpu: Option<usize>,
-    /// The memory for pools: hugepages that must be free if there are NICs, and otherwise
-    /// ordinary memory, which costs nothing until it is touched.
+    /// The memory for pools and DMA buffers: hugepages that must be free if there are PCI devices,
+    /// and otherwise ordinary memory, which costs nothing until it is touched.
     pub memory_mib: u32,
 }
 
@@ -30,23 +32,31 @@ impl EalConfig {
             PortKind::Pci { address } => {
                 // Ten KiB covers a jumbo buffer with its mbuf. The rest is the driver's.
                 let pool_mib = super::device::pool_frames(port) * 10 / 1024;
-                Self { pci_addresses: vec![address.clone()], cpu, memory_mib: pool_mib + 64 }
+                let pci_addresses = vec![address.clone()];
+                Self { pci_addresses, cpu, memory_mib: pool_mib + 64, ..Self::default() }
             }
             _ => Self { cpu, ..Self::default() },
         }
+    }
+
+    fn devices(&self) -> Vec<(&str, pci::Class)> {
+        let nics = self.pci_addresses.iter().map(|it| (it.as_str(), pci::NIC));
+        nics.chain(self.nvme_addresses.iter().map(|it| (it.as_str(), pci::NVME))).collect()
     }
 
     fn arguments(&self) -> Result<Vec<String>, DpdkError> {
         let mut words = vec!["bidcast", "--no-telemetry", "--log-level=warning"];
         let lcores = format!("--lcores=0@({})", self.cpu_list()?);
         let memory = self.memory_mib.to_string();
-        words.push(&lcores);
+        // Hugepages are taken at once, since mapping one later would stall the loop.
+        words.extend([&lcores, "-m", &memory]);
+        let devices = self.devices();
         // Neither way shares a file, so any number of processes can run at once.
-        if self.pci_addresses.is_empty() {
-            words.extend(["--no-huge", "--no-pci", "--no-shconf", "-m", &memory]);
+        if devices.is_empty() {
+            words.extend(["--no-huge", "--no-pci", "--no-shconf"]);
         } else {
             words.push("--in-memory");
-            words.extend(self.pci_addresses.iter().flat_map(|address| ["-a", address]));
+            words.extend(devices.iter().flat_map(|(address, _)| ["-a", address]));
         }
         Ok(words.into_iter().map(String::from).collect())
     }
@@ -70,7 +80,7 @@ impl EalConfig {
 impl Default for EalConfig {
     /// Virtual ports only, and no pinning.
     fn default() -> Self {
-        Self { pci_addresses: Vec::new(), cpu: None, memory_mib: 256 }
+        Self { pci_addresses: Vec::new(), nvme_addresses: Vec::new(), cpu: None, memory_mib: 256 }
     }
 }
 
@@ -83,8 +93,9 @@ impl Eal {
     pub fn init(config: &EalConfig) -> Result<Self, DpdkError> {
         static STARTED: AtomicBool = AtomicBool::new(false);
 
-        if !config.pci_addresses.is_empty() {
-            pci::check_machine(Path::new("/"), &config.pci_addresses, config.memory_mib)?;
+        let devices = config.devices();
+        if !devices.is_empty() {
+            pci::check_machine(Path::new("/"), &devices, config.memory_mib)?;
         }
         // DPDK may keep pointers into its arguments, so they are never freed.
         let mut arguments = Vec::new();

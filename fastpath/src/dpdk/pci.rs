@@ -1,6 +1,7 @@
-//! Checks that come before DPDK touches a NIC, so that a failure names its cause and its cure.
+//! Checks that come before DPDK touches a PCI device, so that a failure names its cause and cure.
 
 use std::fs;
+use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
 
 use rustix::fs::{Access, access};
@@ -8,11 +9,21 @@ use rustix::fs::{Access, access};
 use super::{DpdkError, linux};
 
 const VFIO: &str = "vfio-pci";
-/// Kernel drivers besides VFIO that leave a NIC to DPDK, or share it.
+/// Kernel drivers besides VFIO that leave a device to DPDK, or share it.
 const OTHER_USABLE_DRIVERS: &[&str] = &["uio_pci_generic", "igb_uio", "mlx5_core", "mlx4_core"];
-/// Drivers that VFIO allows for the other devices in a NIC's IOMMU group.
+/// Drivers that VFIO allows for the other devices in an IOMMU group.
 const HARMLESS_DRIVERS: &[&str] = &[VFIO, "pci-stub", "pcieport"];
-const NETWORK_CLASS: &str = "0x02";
+
+/// What a device is expected to be.
+#[derive(Clone, Copy)]
+pub(super) struct Class {
+    /// How its class code starts.
+    code: &'static str,
+    name: &'static str,
+}
+
+pub(super) const NIC: Class = Class { code: "0x02", name: "network device" };
+pub(super) const NVME: Class = Class { code: "0x010802", name: "NVMe controller" };
 
 pub(super) fn check_syntax(address: &str) -> Result<(), DpdkError> {
     let digit = |c| if matches!(c, '0'..='9' | 'a'..='f') { '0' } else { c };
@@ -24,16 +35,16 @@ pub(super) fn check_syntax(address: &str) -> Result<(), DpdkError> {
     )))
 }
 
-/// Checks the NICs and the hugepages in the `sys` and `dev` folders under `root`.
+/// Checks the devices and the hugepages in the `sys` and `dev` folders under `root`.
 pub(super) fn check_machine(
     root: &Path,
-    addresses: &[String],
+    devices: &[(&str, Class)],
     memory_mib: u32,
 ) -> Result<(), DpdkError> {
     let mut uses_vfio = false;
-    for address in addresses {
+    for &(address, class) in devices {
         check_syntax(address)?;
-        uses_vfio |= check_device(root, address)? == VFIO;
+        uses_vfio |= check_device(root, address, class)? == VFIO;
     }
     check_hugepages(root, memory_mib)?;
     if uses_vfio && !linux::can_lock((memory_mib as usize) << 20) {
@@ -46,13 +57,13 @@ pub(super) fn check_machine(
 }
 
 /// Returns the device's driver.
-fn check_device(root: &Path, address: &str) -> Result<String, DpdkError> {
+fn check_device(root: &Path, address: &str, class: Class) -> Result<String, DpdkError> {
     let device = root.join("sys/bus/pci/devices").join(address);
-    let class = fs::read_to_string(device.join("class")).unwrap_or_default();
-    if !class.starts_with(NETWORK_CLASS) {
+    let code = fs::read_to_string(device.join("class")).unwrap_or_default();
+    if !code.starts_with(class.code) {
         return Err(DpdkError::machine(
-            format!("there is no network device at the PCI address {address}"),
-            "`dpdk-devbind.py --status-dev net` lists those there are",
+            format!("there is no {} at the PCI address {address}", class.name),
+            "`lspci -D` lists those there are",
         ));
     }
     match link_name(&device.join("driver")) {
@@ -81,7 +92,7 @@ fn check_group(root: &Path, device: &Path, address: &str) -> Result<(), DpdkErro
             let member = member.file_name().unwrap_or_default().display();
             return Err(DpdkError::machine(
                 format!("{address} shares IOMMU group {group} with {member}, which {driver} holds"),
-                format!("bind that device to {VFIO} too, or move the NIC to another slot"),
+                format!("bind that device to {VFIO} too, or move one to another slot"),
             ));
         }
     }
@@ -92,6 +103,14 @@ fn check_group(root: &Path, device: &Path, address: &str) -> Result<(), DpdkErro
         return Err(DpdkError::machine(
             format!("this user can't open /dev/vfio/{group}"),
             "give the user that file, or run as root",
+        ));
+    }
+    // VFIO lets one process at a time open a group.
+    let opened = fs::File::open(root.join("dev/vfio").join(&group));
+    if opened.is_err_and(|error| error.kind() == ErrorKind::ResourceBusy) {
+        return Err(DpdkError::machine(
+            format!("{address} is in use: another running process owns IOMMU group {group}"),
+            "stop that process first",
         ));
     }
     Ok(())
@@ -110,7 +129,7 @@ fn check_hugepages(root: &Path, needed_mib: u32) -> Result<(), DpdkError> {
         return Ok(());
     }
     Err(DpdkError::machine(
-        format!("a PCI port needs {needed_mib} MiB of hugepages, and {free_mib} MiB are free"),
+        format!("PCI devices need {needed_mib} MiB of hugepages, and {free_mib} MiB are free"),
         format!("raise vm.nr_hugepages by {} with sysctl", needed_mib.div_ceil(2)),
     ))
 }
@@ -140,7 +159,7 @@ mod tests {
         let link = |path: &str, target| {
             std::os::unix::fs::symlink(root.path().join(target), place(path)).unwrap();
         };
-        let check = || check_machine(root.path(), &["0000:3b:00.0".into()], 2);
+        let check = || check_machine(root.path(), &[("0000:3b:00.0", NIC)], 2);
         let expect = |words| {
             let message = check().unwrap_err().to_string();
             assert!(message.contains(words), "{message}");

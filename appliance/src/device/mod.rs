@@ -1,0 +1,171 @@
+//! The choice of a store's device: a path for io_uring, or an NVMe namespace for SPDK.
+
+#[cfg(feature = "spdk")]
+mod either;
+
+#[cfg(feature = "spdk")]
+pub use either::AnyDevice;
+#[cfg(not(feature = "spdk"))]
+pub use spdk_store::UringDevice as AnyDevice;
+
+use crate::config::Size;
+use anyhow::{Result, bail, ensure};
+use bidcast_fastpath::dpdk::EalConfig;
+use serde::Deserialize;
+use spdk_store::{DEVICE_BYTES_MIN, Options, UringDevice};
+use std::fmt;
+use std::os::fd::{AsFd, BorrowedFd};
+use std::path::{Path, PathBuf};
+#[cfg(feature = "spdk")]
+use {
+    anyhow::{Context, anyhow},
+    bidcast_protocol::units::parse_duration,
+    spdk_store::device::spdk::{Controller, ControllerConfig},
+};
+
+/// The DMA memory beside the chunk buffers: the store's other buffers, and SPDK's queues.
+#[cfg(feature = "spdk")]
+const OTHER_DMA_MIB: u32 = 64;
+
+/// The keys that name a device in the configuration.
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Keys {
+    path: Option<PathBuf>,
+    size: Option<Size>,
+    transport: Option<String>,
+    namespace: Option<u32>,
+    timeout: Option<String>,
+}
+
+/// A device that has not been touched yet.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Choice {
+    Path {
+        path: PathBuf,
+        /// The size to create a file with, if it is absent.
+        create_bytes: Option<u64>,
+    },
+    #[cfg(feature = "spdk")]
+    Nvme(ControllerConfig),
+}
+
+impl Choice {
+    /// Checks the keys. A relative path starts from `folder`.
+    pub fn new(keys: Keys, folder: &Path) -> Result<Self> {
+        match (&keys.path, &keys.transport) {
+            (Some(path), None) => {
+                ensure!(keys.namespace.is_none(), "`namespace` goes with `transport`, not `path`");
+                ensure!(keys.timeout.is_none(), "`timeout` goes with `transport`, not `path`");
+                let create_bytes = keys.size.map(|Size(bytes)| bytes);
+                if create_bytes.is_some_and(|bytes| bytes < DEVICE_BYTES_MIN) {
+                    bail!("size must be at least {} MiB", DEVICE_BYTES_MIN >> 20);
+                }
+                Ok(Self::Path { path: folder.join(path), create_bytes })
+            }
+            #[cfg(feature = "spdk")]
+            (None, Some(transport)) => {
+                ensure!(keys.size.is_none(), "`size` goes with `path`: a namespace is used whole");
+                let mut config = ControllerConfig::new(transport.parse()?);
+                config.namespace = keys.namespace.unwrap_or(config.namespace);
+                if let Some(text) = &keys.timeout {
+                    config.timeout = parse_duration(text).map_err(|it| anyhow!("timeout: {it}"))?;
+                }
+                config.validate()?;
+                Ok(Self::Nvme(config))
+            }
+            #[cfg(not(feature = "spdk"))]
+            (None, Some(_)) => bail!(
+                "`transport` needs SPDK, and this appliance was built without the feature `spdk`; \
+                 use `path`, or see docs/spdk.md"
+            ),
+            _ => bail!("it needs either `path` or `transport`"),
+        }
+    }
+
+    /// Asks DPDK for what the device needs: its PCI address, and memory for the store's buffers.
+    #[cfg_attr(not(feature = "spdk"), expect(unused_variables))]
+    pub fn add_needs(&self, eal: &mut EalConfig, options: &Options) {
+        #[cfg(feature = "spdk")]
+        if let Self::Nvme(config) = self {
+            eal.nvme_addresses.extend(config.transport.pci_address().map(String::from));
+            let buffers = (options.chunk_write_buffers + options.chunk_read_buffers) as u64;
+            let chunks_mib = (buffers * u64::from(options.chunk_bytes_max)).div_ceil(1 << 20);
+            let needed_mib = u32::try_from(chunks_mib).unwrap_or(u32::MAX);
+            eal.memory_mib =
+                eal.memory_mib.saturating_add(needed_mib).saturating_add(OTHER_DMA_MIB);
+        }
+    }
+
+    /// Opens the device as its only owner. For a namespace, DPDK must have been started with what
+    /// [`Self::add_needs`] asked for.
+    #[cfg_attr(not(feature = "spdk"), expect(clippy::useless_conversion))]
+    pub fn open(&self) -> Result<AnyDevice> {
+        match self {
+            Self::Path { path, create_bytes } => Ok(UringDevice::open(path, *create_bytes)?.into()),
+            #[cfg(feature = "spdk")]
+            Self::Nvme(config) => {
+                let opened = Controller::open(config).with_context(|| format!("can't open {self}"));
+                Ok(AnyDevice::Spdk(Box::new(opened?.take_queue().context("it has no queue")?)))
+            }
+        }
+    }
+}
+
+impl fmt::Display for Choice {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Path { path, .. } => write!(formatter, "{path:?}"),
+            #[cfg(feature = "spdk")]
+            Self::Nvme(it) => {
+                write!(formatter, "namespace {} of \"{}\"", it.namespace, it.transport)
+            }
+        }
+    }
+}
+
+/// What an idle core sleeps on. SPDK has nothing: its device sets a deadline instead.
+pub fn descriptor(device: &AnyDevice) -> Option<BorrowedFd<'_>> {
+    #[cfg(feature = "spdk")]
+    let AnyDevice::Uring(device) = device else { return None };
+    Some(device.as_fd())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const PCIE: &str = "transport = 'trtype:PCIe traddr:0000:5e:00.0'\n";
+
+    fn choose(text: &str) -> Result<Choice, String> {
+        Choice::new(toml::from_str(text).unwrap(), Path::new("/etc")).map_err(|it| it.to_string())
+    }
+
+    #[test]
+    fn keys_that_do_not_go_together_are_named() {
+        assert!(choose("").unwrap_err().contains("either `path` or `transport`"));
+        assert!(choose(&format!("{PCIE}path = 'a'")).unwrap_err().contains("either"));
+        assert!(choose("path = 'a'\nnamespace = 1").unwrap_err().contains("`namespace` goes"));
+    }
+
+    #[test]
+    #[cfg(not(feature = "spdk"))]
+    fn a_transport_needs_the_feature() {
+        assert!(choose(PCIE).unwrap_err().starts_with("`transport` needs SPDK"));
+    }
+
+    #[test]
+    #[cfg(feature = "spdk")]
+    fn a_namespace_is_checked_and_is_all_that_dpdk_is_allowed() {
+        for (key, words) in [
+            ("size = '1g'", "used whole"),
+            ("namespace = 0", "namespace must be"),
+            ("timeout = '1ms'", "timeout must be"),
+        ] {
+            assert!(choose(&format!("{PCIE}{key}")).unwrap_err().contains(words));
+        }
+        let mut eal = EalConfig::default();
+        choose(PCIE).unwrap().add_needs(&mut eal, &Options::new(0));
+        assert_eq!((eal.nvme_addresses, eal.pci_addresses), (vec!["0000:5e:00.0".into()], vec![]));
+    }
+}
