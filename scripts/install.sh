@@ -32,14 +32,18 @@ is_installed() {
     fi
 }
 
-apt_install() {
-    ((EUID == 0)) || command -v sudo >/dev/null ||
-        fail "installing needs root or sudo. As root, run: apt-get install $*"
-    echo "Installing $*" >&2
+update_package_lists() {
     if [[ $package_lists_updated == no ]]; then
         as_root apt-get update >&2 || echo "warning: some package lists are out of date" >&2
         package_lists_updated=yes
     fi
+}
+
+apt_install() {
+    ((EUID == 0)) || command -v sudo >/dev/null ||
+        fail "installing needs root or sudo. As root, run: apt-get install $*"
+    echo "Installing $*" >&2
+    update_package_lists
     as_root env DEBIAN_FRONTEND=noninteractive apt-get install --yes --no-install-recommends \
         -o DPkg::Lock::Timeout=120 "$@" >&2
 }
