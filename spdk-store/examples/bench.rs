@@ -1,10 +1,17 @@
 //! Measures one store on io_uring, with a loop that sleeps on the device's descriptor.
 //!
-//! `cargo run --release -p spdk-store --example bench -- DIRECTORY [INDEX_RECORDS]`
+//! ```sh
+//! cargo run --release -p spdk-store --example bench -- DIRECTORY chunks
+//! cargo run --release -p spdk-store --example bench -- DIRECTORY restart [RECORDS]
+//! cargo run --release -p spdk-store --example bench -- DIRECTORY puts [RECORDS]
+//! ```
 
 use bidcast_protocol::entry::{Entry, Outcome, Verdict};
 use bidcast_protocol::hash::{ChunkId, RecordKey};
-use bidcast_protocol::ids::{BucketId, ClusterId, DedupDomain, Epoch, NodeId, RequestId, Version};
+use bidcast_protocol::ids::{
+    BucketId, Call, ClusterId, DedupDomain, Epoch, NodeId, RequestId, Version,
+};
+use bidcast_protocol::record::{Record, Summary};
 use bidcast_protocol::storage::{ChunkInfo, Completion, Storage, Token};
 use bidcast_protocol::time::{Instant, nanos};
 use rustix::event::{PollFd, PollFlags, poll};
@@ -12,95 +19,142 @@ use spdk_store::{Identity, Options, Store, UringDevice};
 use std::collections::VecDeque;
 use std::error::Error;
 use std::path::Path;
+use std::time::{Duration, Instant as Clock};
 
 type Result<T = ()> = std::result::Result<T, Box<dyn Error>>;
 
 const CHUNK_BYTES: u32 = 1 << 20;
 const CHUNKS: u64 = 1024;
+const CHUNKS_IN_FLIGHT: u64 = 16;
+const PUTS_IN_FLIGHT: usize = 32;
+const ROUNDS: usize = 7;
 const NAME_BYTES: usize = 16;
+const POLL: usize = 0;
+const COMMIT: usize = 1;
 
 struct Bench {
     store: Store<UringDevice>,
-    opened: std::time::Instant,
+    opened: Clock,
     records: u64,
+    /// The longest that a poll and a commit have taken.
+    longest_calls: [Duration; 2],
 }
 
 impl Bench {
     fn open(path: &Path) -> Result<Self> {
         let identity = Identity { cluster: ClusterId([1; 16]), node: NodeId(1), founding_map: 0 };
-        let store =
-            Store::open(UringDevice::open(path, Some(16 << 30))?, identity, Options::new(1))?;
-        Ok(Self { store, opened: std::time::Instant::now(), records: 0 })
+        let device = UringDevice::open(path, Some(8 << 30))?;
+        let store = Store::open(device, identity, Options::new(1))?;
+        Ok(Self { store, opened: Clock::now(), records: 0, longest_calls: [Duration::ZERO; 2] })
+    }
+
+    fn call<T>(&mut self, kind: usize, work: impl FnOnce(&mut Store<UringDevice>) -> T) -> T {
+        let start = Clock::now();
+        let result = work(&mut self.store);
+        self.longest_calls[kind] = self.longest_calls[kind].max(start.elapsed());
+        result
     }
 
     fn turn(&mut self) -> Result {
-        if !self.store.poll(Instant(nanos(self.opened.elapsed()))) && !self.store.is_idle() {
+        let now = Instant(nanos(self.opened.elapsed()));
+        if !self.call(POLL, |store| store.poll(now)) && !self.store.is_idle() {
             let device = self.store.device();
             rustix::io::retry_on_intr(|| poll(&mut [PollFd::new(device, PollFlags::IN)], None))?;
         }
         if self.store.usage().failed { Err("the device failed".into()) } else { Ok(()) }
     }
 
-    fn put_records(&mut self, count: u64, in_flight: usize, value: &[u8]) -> Result {
-        let (mut waiting, end) = (VecDeque::new(), self.records + count);
+    /// Puts new keys until there are `end`. Returns the puts a second.
+    fn put_records(&mut self, end: u64, in_flight: usize) -> Result<f64> {
+        let summary = Summary { size: 16, modified_ms: 1_800_000_000_000 };
+        let value = Record { summary, inline: &[1; 16], ..Record::default() }.encode();
+        let (mut waiting, start, count) = (VecDeque::new(), Clock::now(), end - self.records);
         while self.records < end || !waiting.is_empty() {
             while self.records < end && waiting.len() < in_flight {
                 self.records += 1;
-                let name =
-                    format!("{:NAME_BYTES$x}", self.records.wrapping_mul(0x9e37_79b9_7f4a_7c15));
-                waiting.push_back((self.store.prepare(&entry(&name, value))?, name));
+                let number = self.records;
+                let name = format!("{:0NAME_BYTES$x}", number.wrapping_mul(0x9e37_79b9_7f4a_7c15));
+                waiting.push_back((
+                    self.store.prepare(&entry(number, &name, &value))?,
+                    number,
+                    name,
+                ));
             }
             self.turn()?;
-            while let Some((position, name)) =
+            while let Some((position, number, name)) =
                 waiting.pop_front_if(|it| it.0 <= self.store.durable())
             {
-                self.store.commit(position, &entry(&name, value));
+                self.call(COMMIT, |store| store.commit(position, &entry(number, &name, &value)));
             }
         }
-        Ok(())
+        Ok(count as f64 / start.elapsed().as_secs_f64())
     }
 
-    fn move_chunks(&mut self, is_write: bool) -> Result {
-        let (mut started, mut finished) = (0, 0);
+    /// Returns the MiB a second, until the last chunk is acknowledged.
+    fn write_chunks(&mut self) -> Result<f64> {
+        let (mut started, mut finished, start) = (0, 0, Clock::now());
+        let mut noise = vec![0; CHUNK_BYTES as usize];
+        fastrand::Rng::with_seed(1).fill(&mut noise);
         while finished < CHUNKS {
-            while started < CHUNKS.min(finished + 16) {
+            if started < CHUNKS.min(finished + CHUNKS_IN_FLIGHT) {
                 let (domain, length) = (DedupDomain(0), CHUNK_BYTES);
                 let id = ChunkId::of(domain, &started.to_le_bytes());
-                if is_write {
-                    let mut buffer = self.store.chunk_buffer(length).ok_or("no buffer")?;
-                    buffer.as_mut().fill(id.0[0] | 1);
-                    self.store.write_chunk(ChunkInfo { id, domain, length }, buffer, Token(0));
-                } else {
-                    self.store.read_chunk(&id, Token(0))?;
-                }
+                let mut buffer = self.store.chunk_buffer(length).ok_or("no buffer")?;
+                buffer.as_mut().copy_from_slice(&noise);
+                self.store.write_chunk(ChunkInfo { id, domain, length }, buffer, Token(0));
+                self.store.poll(Instant(nanos(self.opened.elapsed())));
                 started += 1;
+            } else {
+                self.turn()?;
             }
-            self.turn()?;
-            while let Some(completion) = self.store.poll_completion() {
+            while let Some(Completion::ChunkWritten(_, result)) = self.store.poll_completion() {
+                result?;
                 finished += 1;
-                match completion {
-                    Completion::ChunkWritten(_, result) => result?,
-                    Completion::ChunkRead(_, it) | Completion::RecordRead(_, it) => {
-                        self.store.release(it?);
-                    }
-                }
             }
         }
-        Ok(())
+        Ok(CHUNKS as f64 / start.elapsed().as_secs_f64())
     }
 }
 
-fn entry<'a>(name: &'a str, value: &'a [u8]) -> Entry<'a> {
-    let outcome = Outcome { version: Version(1), verdict: Verdict::Stored };
-    let key = RecordKey { bucket: BucketId(1), name };
-    Entry { request: RequestId::default(), epoch: Epoch(1), outcome, key, value }
+fn entry<'a>(number: u64, name: &'a str, value: &'a [u8]) -> Entry<'a> {
+    let call = Call { slot: (number % 1024) as u16, sequence: number };
+    let outcome = Outcome { version: Version(number), verdict: Verdict::Stored };
+    let (request, key) =
+        (RequestId { call, ..RequestId::default() }, RecordKey { bucket: BucketId(1), name });
+    Entry { request, epoch: Epoch(1), outcome, key, value }
 }
 
-fn timed(what: &str, count: u64, work: impl FnOnce() -> Result) -> Result {
-    let start = std::time::Instant::now();
-    work()?;
-    let each_us = start.elapsed().as_secs_f64() * 1e6 / count as f64;
-    println!("{what:<34}{:>10.0} a second{each_us:>10.1} µs each", 1e6 / each_us);
+/// The MiB a second at which fio writes as much as the store does, flushed once at the end.
+fn fio(path: &Path) -> Result<f64> {
+    let output = std::process::Command::new("fio")
+        .args(["--name=chunks", "--rw=write", "--bs=1M", "--direct=1", "--ioengine=io_uring"])
+        .args(["--end_fsync=1", "--fallocate=none", "--output-format=terse", "--terse-version=3"])
+        .args([format!("--iodepth={CHUNKS_IN_FLIGHT}"), format!("--size={CHUNKS}M")])
+        .arg(format!("--filename={}", path.display()))
+        .output()
+        .map_err(|error| format!("can't run fio: {error}"))?;
+    let terse = String::from_utf8(output.stdout)?;
+    let kib_a_second = terse.split(';').nth(47).filter(|_| output.status.success());
+    Ok(kib_a_second.ok_or("fio failed")?.parse::<f64>()? / 1024.0)
+}
+
+/// The store and fio take turns on one file, which is sparse and empty again before each.
+fn chunks(path: &Path) -> Result {
+    let blank = || {
+        let file = std::fs::File::create(path)?;
+        file.set_len(8 << 30).and_then(|()| file.sync_all())
+    };
+    let mut ratios = Vec::new();
+    for _ in 0..ROUNDS {
+        blank()?;
+        let theirs = fio(path)?;
+        blank()?;
+        let ours = Bench::open(path)?.write_chunks()?;
+        println!("fio {theirs:6.0} MiB/s, store {ours:6.0} MiB/s: {:3.0}%", 100.0 * ours / theirs);
+        ratios.push(ours / theirs);
+    }
+    ratios.sort_by(f64::total_cmp);
+    println!("median {:.0}%", 100.0 * ratios[ROUNDS / 2]);
     Ok(())
 }
 
@@ -110,25 +164,49 @@ fn resident_bytes() -> Result<f64> {
     Ok(line.trim_end_matches("kB").trim().parse::<f64>()? * 1024.0)
 }
 
+fn memory_and_restart(path: &Path, count: u64) -> Result {
+    let before = resident_bytes()?;
+    let each_bytes = || resident_bytes().map(|it| (it - before) / count as f64 - NAME_BYTES as f64);
+    let mut bench = Bench::open(path)?;
+    let rate = bench.put_records(count, 1024)?;
+    println!("{rate:.0} puts a second up to {count} records, 1,024 in flight");
+    println!("{:.0} bytes of memory a record beyond its key", each_bytes()?);
+    drop(bench);
+    let start = Clock::now();
+    let mut bench = Bench::open(path)?;
+    let found = bench.store.usage().records + bench.store.take_undecided().len() as u64;
+    println!("restart with {found} records and no clean stop in {:.2?}", start.elapsed());
+    println!("{:.0} bytes of memory a record beyond its key after that", each_bytes()?);
+    Ok(())
+}
+
+/// Each rate covers the puts from three quarters of a size to five quarters, which is long enough
+/// to take in several checkpoints.
+fn put_rates(path: &Path, count: u64) -> Result {
+    let mut bench = Bench::open(path)?;
+    let mut rates = Vec::new();
+    for size in [count / 10, count] {
+        bench.put_records(size / 4 * 3, 1024)?;
+        let rate = bench.put_records(size / 4 * 5, PUTS_IN_FLIGHT)?;
+        println!("{rate:.0} puts a second around {size} records, {PUTS_IN_FLIGHT} in flight");
+        rates.push(rate);
+    }
+    println!("the second rate is {:.0}% of the first", 100.0 * rates[1] / rates[0]);
+    let [poll, commit] = bench.longest_calls;
+    println!("the longest poll took {poll:.1?}, and the longest commit {commit:.1?}");
+    Ok(())
+}
+
 fn main() -> Result {
     let mut arguments = std::env::args().skip(1);
     let directory = tempfile::tempdir_in(arguments.next().ok_or("name a directory")?)?;
-    let records = arguments.next().map_or(Ok(1_000_000), |it| it.parse())?;
     let path = directory.path().join("store");
-    let mut bench = Bench::open(&path)?;
-
-    timed("put 1 KiB, 1 in flight", 5000, || bench.put_records(5000, 1, &[1; 1024]))?;
-    timed("put 1 KiB, 32 in flight", 100_000, || bench.put_records(100_000, 32, &[1; 1024]))?;
-    timed("write 1 MiB, 16 in flight", CHUNKS, || bench.move_chunks(true))?;
-    timed("read 1 MiB, 16 in flight", CHUNKS, || bench.move_chunks(false))?;
-
-    let before = resident_bytes()?;
-    timed("put 16 bytes, 1,024 in flight", records, || bench.put_records(records, 1024, &[1; 16]))?;
-    let each = (resident_bytes()? - before) / records as f64 - NAME_BYTES as f64;
-    println!("{:<34}{each:>10.0} bytes", "memory per record, beyond its key");
-
-    bench.store.sync()?;
-    let records = bench.records;
-    drop(bench);
-    timed("records replayed", records, || Bench::open(&path).map(drop))
+    let (what, count) =
+        (arguments.next(), arguments.next().map_or(Ok(10_000_000), |it| it.parse())?);
+    match what.as_deref() {
+        Some("chunks") => chunks(&path),
+        Some("restart") => memory_and_restart(&path, count),
+        Some("puts") => put_rates(&path, count),
+        _ => Err("say what to measure: chunks, restart or puts".into()),
+    }
 }

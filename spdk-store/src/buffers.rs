@@ -1,13 +1,18 @@
 //! Pools of device memory. Each use has its own, so that none starves another.
 
 use crate::device::Device;
-use crate::format::batch::{BATCH_BYTES_MAX, ITEM_BYTES_MAX};
+use crate::format::batch::BATCH_BYTES_MAX;
+use crate::format::item::ITEM_BYTES_MAX;
+use crate::format::page::PAGE_BYTES_MAX;
 use crate::format::{BLOCK_BYTES, padded};
 use crate::options::Options;
 use bidcast_protocol::limits::CHUNK_BYTES_MAX;
 use std::fmt;
 use std::ops::Range;
 use std::sync::Arc;
+
+/// How much of a segment compaction reads at a time.
+pub const WINDOW_BYTES: usize = 1 << 20;
 
 /// What a buffer is for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -18,6 +23,10 @@ pub enum Purpose {
     RecordRead,
     ChunkRead,
     ChunkWrite,
+    Page,
+    /// Part of a segment that is being compacted.
+    Window,
+    ChunkMove,
 }
 
 /// A buffer's place in its pool. Dropping it lets the pool allocate another.
@@ -76,6 +85,10 @@ impl<Memory> Pools<Memory> {
             (Purpose::ChunkWrite, CHUNK_BYTES_MAX as usize, 1),
             (Purpose::Anchor, BLOCK_BYTES, 1),
             (Purpose::Zeros, BATCH_BYTES_MAX, 1),
+            (Purpose::Page, PAGE_BYTES_MAX, 8),
+            (Purpose::Window, WINDOW_BYTES, 1),
+            (Purpose::ChunkMove, chunk_bytes, 2),
+            (Purpose::ChunkMove, CHUNK_BYTES_MAX as usize, 1),
         ];
         let pool = |(index, (purpose, buffer_bytes, count)): (_, (_, _, usize))| {
             let (leases, spare) = (Arc::new(index), Vec::with_capacity(count));

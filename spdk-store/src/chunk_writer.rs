@@ -1,18 +1,18 @@
-//! Takes a chunk through its stages: write the bytes, flush them, then describe them in the log.
+//! Takes a chunk through its stages: find room, write the bytes, flush them, then describe them
+//! in the log.
 //!
 //! The log so never names bytes that a power loss could take, and batches never wait for chunks.
 
 use crate::buffers::Buffer;
 use crate::device::Device;
-use crate::format::Geometry;
-use crate::format::batch::Item;
 use crate::format::chunk::StoredChunk;
-use crate::index::Index;
+use crate::format::item::{Item, Note};
+use crate::format::{Geometry, padded};
 use crate::log::Log;
 use crate::queue::{Job, Queue};
-use crate::space::Space;
-use bidcast_protocol::hash::ChunkId;
-use bidcast_protocol::storage::{Completion, StoreError, Token};
+use crate::space::{Budget, Space};
+use bidcast_protocol::hash::{ChunkId, checksum};
+use bidcast_protocol::storage::{ChunkInfo, Completion, StoreError, Token};
 use rustc_hash::FxHashSet;
 use slab::Slab;
 use std::collections::VecDeque;
@@ -24,7 +24,8 @@ const WRITING_BYTES_MAX: usize = 4 << 20;
 pub type Completions<Memory> = VecDeque<Completion<Buffer<Memory>>>;
 
 struct Write {
-    token: Token,
+    /// `None` if compaction is moving it.
+    token: Option<Token>,
     id: ChunkId,
     chunk: StoredChunk,
     submitted_bytes: usize,
@@ -32,7 +33,7 @@ struct Write {
 
 /// The chunks on their way, by stage.
 pub struct ChunkWriter<Memory> {
-    waiting: VecDeque<(Write, Buffer<Memory>)>,
+    waiting: VecDeque<(Token, ChunkInfo, Buffer<Memory>)>,
     writing: Slab<Write>,
     writing_bytes: usize,
     written: Vec<Write>,
@@ -44,13 +45,27 @@ pub struct ChunkWriter<Memory> {
     ids: FxHashSet<ChunkId>,
     /// Further requests for those chunks.
     followers: Vec<(ChunkId, Token)>,
+    /// The room for those that are new.
+    new_bytes: u64,
+    /// How many of them are moves.
+    moves: usize,
 }
 
 impl<Memory: AsRef<[u8]> + AsMut<[u8]>> ChunkWriter<Memory> {
     pub fn new() -> Self {
-        let (waiting, writing, writing_bytes, written, flushing) = Default::default();
-        let (flushed, logged, ids, followers) = Default::default();
-        Self { waiting, writing, writing_bytes, written, flushing, flushed, logged, ids, followers }
+        Self {
+            waiting: VecDeque::new(),
+            writing: Slab::new(),
+            writing_bytes: 0,
+            written: Vec::new(),
+            flushing: Vec::new(),
+            flushed: VecDeque::new(),
+            logged: VecDeque::new(),
+            ids: FxHashSet::default(),
+            followers: Vec::new(),
+            new_bytes: 0,
+            moves: 0,
+        }
     }
 
     /// The requests that have not been answered.
@@ -58,24 +73,51 @@ impl<Memory: AsRef<[u8]> + AsMut<[u8]>> ChunkWriter<Memory> {
         self.ids.len() + self.followers.len()
     }
 
-    /// The chunks that the log has yet to describe.
-    pub fn items_owed(&self) -> usize {
-        self.ids.len() - self.logged.len()
+    pub fn new_bytes(&self) -> u64 {
+        self.new_bytes
     }
 
-    /// If the chunk is on its way, has `token` answered with it.
-    pub fn follow(&mut self, id: ChunkId, token: Token) -> bool {
-        let is_on_its_way = self.ids.contains(&id);
-        if is_on_its_way {
-            self.followers.push((id, token));
-        }
-        is_on_its_way
+    pub fn is_moving(&self) -> bool {
+        self.moves > 0
     }
 
-    /// Takes a chunk whose padded bytes start `buffer`.
-    pub fn push(&mut self, token: Token, id: ChunkId, chunk: StoredChunk, buffer: Buffer<Memory>) {
+    pub fn has(&self, id: &ChunkId) -> bool {
+        self.ids.contains(id)
+    }
+
+    /// The room that the next chunk needs, if one waits.
+    pub fn waiting_bytes(&self) -> u64 {
+        self.waiting.front().map_or(0, |(_, info, _)| padded(info.length as usize) as u64)
+    }
+
+    /// Whether a chunk waits for nothing but room.
+    pub fn is_starved(&self) -> bool {
+        !self.waiting.is_empty() && self.writing_bytes < WRITING_BYTES_MAX
+    }
+
+    /// Has `token` answered with a chunk that is on its way.
+    pub fn follow(&mut self, id: ChunkId, token: Token) {
+        self.followers.push((id, token));
+    }
+
+    /// Takes a new chunk, whose bytes start `buffer`.
+    pub fn push(&mut self, token: Token, info: ChunkInfo, buffer: Buffer<Memory>) {
+        self.ids.insert(info.id);
+        self.new_bytes += padded(info.length as usize) as u64;
+        self.waiting.push_back((token, info, buffer));
+    }
+
+    /// Writes a stored chunk to the new place that `chunk` has.
+    pub fn push_move<D: Device<Memory = Memory>>(
+        &mut self,
+        queue: &mut Queue<D>,
+        geometry: Geometry,
+        (id, chunk): (ChunkId, StoredChunk),
+        buffer: Buffer<Memory>,
+    ) {
         self.ids.insert(id);
-        self.waiting.push_back((Write { token, id, chunk, submitted_bytes: 0 }, buffer));
+        self.moves += 1;
+        self.start(queue, geometry, Write { token: None, id, chunk, submitted_bytes: 0 }, buffer);
     }
 
     /// Moves every chunk on that can be.
@@ -84,24 +126,32 @@ impl<Memory: AsRef<[u8]> + AsMut<[u8]>> ChunkWriter<Memory> {
         log: &mut Log<Memory>,
         queue: &mut Queue<D>,
         space: &mut Space,
-    ) -> Result<(), StoreError> {
+        budget: &Budget,
+    ) {
         if self.flushing.is_empty() && !self.written.is_empty() {
             std::mem::swap(&mut self.flushing, &mut self.written);
             queue.flush(Job::ChunkFlush);
         }
-        while self.writing_bytes < WRITING_BYTES_MAX
-            && let Some((write, buffer)) = self.waiting.pop_front()
+        while self.is_starved()
+            && budget.has_room(space.pool(), self.waiting_bytes())
+            && let Some(span) = space.take_span(self.waiting_bytes())
+            && let Some((token, ChunkInfo { id, domain, length }, buffer)) =
+                self.waiting.pop_front()
         {
-            self.writing_bytes += write.chunk.padded_bytes();
-            let slot = self.writing.insert(write);
-            self.write_piece(queue, space.geometry(), slot, buffer);
+            let chunk = StoredChunk { domain, length, checksum: checksum(buffer.as_ref()), span };
+            let write = Write { token: Some(token), id, chunk, submitted_bytes: 0 };
+            self.start(queue, space.geometry(), write, buffer);
         }
         while let Some(write) = self.flushed.front() {
-            let item = Item::Chunk((write.id, write.chunk.clone()));
-            log.append(queue, space, &item, item.length())?;
-            self.logged.extend(self.flushed.pop_front().map(|it| (log.gathering_sequence(), it)));
+            let item = Item::Note(Note::Chunk(write.id, write.chunk.clone()));
+            if log.append(queue, space, &item).is_err() {
+                return log.hurry();
+            }
+            if write.token.is_some() {
+                log.hurry();
+            }
+            self.logged.extend(self.flushed.pop_front().map(|it| (log.last_sequence(), it)));
         }
-        Ok(())
     }
 
     pub fn handle_written<D: Device<Memory = Memory>>(
@@ -124,35 +174,75 @@ impl<Memory: AsRef<[u8]> + AsMut<[u8]>> ChunkWriter<Memory> {
         self.flushed.extend(self.flushing.drain(..));
     }
 
-    /// Indexes and acknowledges the chunks that the batches up to `sequence` describe.
-    pub fn handle_durable(
+    /// Acknowledges the next chunk that a batch up to `sequence` describes, and hands it over for
+    /// the index, with the holds on its segments.
+    pub fn pop_durable(
         &mut self,
         sequence: u64,
-        index: &mut Index,
+        completions: &mut Completions<Memory>,
+    ) -> Option<(ChunkId, StoredChunk)> {
+        let (_, write) = self.logged.pop_front_if(|(batch, _)| *batch <= sequence)?;
+        match write.token {
+            Some(_) => self.new_bytes -= write.chunk.padded_bytes() as u64,
+            None => self.moves -= 1,
+        }
+        self.answer(write.id, write.token, Ok(()), completions);
+        Some((write.id, write.chunk))
+    }
+
+    /// Refuses the chunks that have not been given room.
+    pub fn refuse_waiting<D: Device<Memory = Memory>>(
+        &mut self,
+        queue: &mut Queue<D>,
+        error: StoreError,
         completions: &mut Completions<Memory>,
     ) {
-        while let Some((_, write)) = self.logged.pop_front_if(|(batch, _)| *batch <= sequence) {
-            self.ids.remove(&write.id);
-            let followers = self.followers.extract_if(.., |(id, _)| *id == write.id);
-            let tokens = [write.token].into_iter().chain(followers.map(|(_, token)| token));
-            completions.extend(tokens.map(|token| Completion::ChunkWritten(token, Ok(()))));
-            index.insert_chunk(write.id, write.chunk);
+        while let Some((token, info, buffer)) = self.waiting.pop_front() {
+            queue.release(buffer);
+            self.new_bytes -= padded(info.length as usize) as u64;
+            self.answer(info.id, Some(token), Err(error), completions);
         }
     }
 
     /// Refuses every request. Commands that are in flight must not be reported afterwards.
     pub fn fail(&mut self, completions: &mut Completions<Memory>) {
         let failed = std::mem::replace(self, Self::new());
-        let writes = (failed.waiting.into_iter().map(|(write, _)| write))
-            .chain(failed.writing.into_iter().map(|(_, write)| write))
+        let writes = (failed.writing.into_iter().map(|(_, write)| write))
             .chain(failed.written)
             .chain(failed.flushing)
             .chain(failed.flushed)
             .chain(failed.logged.into_iter().map(|(_, write)| write));
-        let followers = failed.followers.into_iter().map(|(_, token)| token);
-        for token in writes.map(|write| write.token).chain(followers) {
-            completions.push_back(Completion::ChunkWritten(token, Err(StoreError::Device)));
-        }
+        let tokens = (failed.waiting.into_iter().map(|(token, ..)| token))
+            .chain(writes.filter_map(|write| write.token))
+            .chain(failed.followers.into_iter().map(|(_, token)| token));
+        completions.extend(tokens.map(|it| Completion::ChunkWritten(it, Err(StoreError::Device))));
+    }
+
+    fn answer(
+        &mut self,
+        id: ChunkId,
+        token: Option<Token>,
+        result: Result<(), StoreError>,
+        completions: &mut Completions<Memory>,
+    ) {
+        self.ids.remove(&id);
+        let followers = self.followers.extract_if(.., |(other, _)| *other == id);
+        let tokens = token.into_iter().chain(followers.map(|(_, token)| token));
+        completions.extend(tokens.map(|token| Completion::ChunkWritten(token, result)));
+    }
+
+    fn start<D: Device<Memory = Memory>>(
+        &mut self,
+        queue: &mut Queue<D>,
+        geometry: Geometry,
+        write: Write,
+        mut buffer: Buffer<Memory>,
+    ) {
+        let padded_bytes = write.chunk.padded_bytes();
+        buffer.memory.as_mut()[write.chunk.length as usize..padded_bytes].fill(0);
+        self.writing_bytes += padded_bytes;
+        let slot = self.writing.insert(write);
+        self.write_piece(queue, geometry, slot, buffer);
     }
 
     fn write_piece<D: Device<Memory = Memory>>(

@@ -1,6 +1,7 @@
 //! A store's settings. None of them but the nonce is kept on the device.
 
 use bidcast_protocol::retry_memory::GENERATION_SLOTS;
+use bidcast_protocol::time::Rate;
 
 /// How to open a store. A buffer takes memory only once it has been needed.
 #[derive(Clone, Copy, Debug)]
@@ -20,6 +21,13 @@ pub struct Options {
     pub batch_buffers: usize,
     /// The slots in one generation of the retry memory.
     pub retry_slots: usize,
+    /// The memory of the read cache for records. 0 turns it off.
+    pub cache_bytes: usize,
+    /// A checkpoint starts when the log has grown by this much since the last, or by three times
+    /// the checkpoint's size if that is more. Each item counts as a KiB more than its length.
+    pub tail_bytes: u64,
+    /// How fast compaction reads while no write is about to wait for it.
+    pub compaction_rate: Rate,
 }
 
 impl Options {
@@ -33,6 +41,9 @@ impl Options {
             record_read_buffers: 256,
             batch_buffers: 32,
             retry_slots: GENERATION_SLOTS,
+            cache_bytes: 64 << 20,
+            tail_bytes: 128 << 20,
+            compaction_rate: Rate(100 << 20),
         }
     }
 }

@@ -2,6 +2,7 @@
 
 use crate::buffers::{Buffer, Lease, Pools, Purpose};
 use crate::device::{Command, Device, Finished, Tag, Transfer};
+use crate::format::Segment;
 use crate::options::Options;
 use bidcast_protocol::time::Instant;
 use slab::Slab;
@@ -18,6 +19,11 @@ pub enum Job {
     ChunkWrite(usize),
     ChunkFlush,
     Read(usize),
+    /// A page of a checkpoint, with the offset of the copy that is still to be written.
+    Page(Option<u64>),
+    PageFlush,
+    Window,
+    Deallocate(Segment),
 }
 
 /// A job's command that has finished.
@@ -33,7 +39,7 @@ struct Submitted {
     buffer: Option<(Lease, Range<usize>)>,
 }
 
-/// Each command but the one flush holds a buffer, so the pools bound the queue.
+/// Each command but a few flushes and deallocations holds a buffer, so the pools bound the queue.
 pub struct Queue<D: Device> {
     device: D,
     pools: Pools<D::Memory>,
@@ -54,6 +60,10 @@ impl<D: Device> Queue<D> {
 
     pub fn device(&self) -> &D {
         &self.device
+    }
+
+    pub fn into_device(self) -> D {
+        self.device
     }
 
     pub fn is_empty(&self) -> bool {
@@ -79,7 +89,7 @@ impl<D: Device> Queue<D> {
         let Buffer { memory, lease, payload } = buffer;
         let transfer = Transfer { offset, memory, range };
         let command = match job {
-            Job::Read(_) => Command::Read(transfer),
+            Job::Read(_) | Job::Window => Command::Read(transfer),
             Job::Batch | Job::Anchor => Command::WriteDurably(transfer),
             _ => Command::Write(transfer),
         };
@@ -88,6 +98,11 @@ impl<D: Device> Queue<D> {
 
     pub fn flush(&mut self, job: Job) {
         self.push(Submitted { job, buffer: None }, Command::Flush);
+    }
+
+    pub fn deallocate(&mut self, segment: Segment, offset: u64, length: u64) {
+        let submitted = Submitted { job: Job::Deallocate(segment), buffer: None };
+        self.push(submitted, Command::Deallocate { offset, length });
     }
 
     /// Starts as many commands as the device has room for, and tells whether there were any.

@@ -50,9 +50,15 @@ pub enum Fault {
     Flushes,
     /// Flushes and durable writes succeed, but leave the data in the cache.
     IgnoredFlushes,
+    /// Flushes succeed, but leave the data in the cache. Durable writes work.
+    IgnoredFlushCommands,
 }
 
+/// Names a device: the attachment that it was made for, and its queue among those.
+type Owner = (u64, usize);
+
 struct Pending {
+    queue: usize,
     tag: Tag,
     command: Command<Vec<u8>>,
     /// `None` until it has started.
@@ -68,12 +74,12 @@ struct State {
     speed: Speed,
     fault: Option<Fault>,
     commands_until_power_loss: Option<u64>,
-    /// Names the one device that is attached.
+    /// Names the devices that are attached.
     attachment: u64,
     pending: Vec<Pending>,
     busy_until: Instant,
-    /// Commands that were cut off from the disk, with the attachment that waits for them.
-    severed: VecDeque<(u64, Finished<Vec<u8>>)>,
+    /// Commands that were cut off from the disk, with the device that waits for them.
+    severed: VecDeque<(Owner, Finished<Vec<u8>>)>,
 }
 
 /// A simulated disk. Clones share it, and it outlives the devices that are attached to it.
@@ -113,9 +119,16 @@ impl MemoryDisk {
     ///
     /// Dropping a device is like SIGKILL: the cache survives, and writes in flight may reach it.
     pub fn device(&self) -> MemoryDevice {
+        self.queues(1).remove(0)
+    }
+
+    /// Like [`MemoryDisk::device`], with a queue for each of `cores`. Dropping one kills them all.
+    pub fn queues(&self, cores: usize) -> Vec<MemoryDevice> {
         let mut state = self.state();
         state.detach();
-        MemoryDevice { disk: self.clone(), options: state.options, attachment: state.attachment }
+        let (options, attachment) = (state.options, state.attachment);
+        let queue = |queue| MemoryDevice { disk: self.clone(), options, attachment, queue };
+        (0..cores).map(queue).collect()
     }
 
     /// Drops, tears and reorders the writes that are not durable, and cuts the device off.
@@ -162,7 +175,7 @@ impl State {
     }
 
     fn detach(&mut self) {
-        for Pending { tag, command, due, .. } in std::mem::take(&mut self.pending) {
+        for Pending { queue, tag, command, due, .. } in std::mem::take(&mut self.pending) {
             if let Command::Write(it) | Command::WriteDurably(it) = &command
                 && due.is_some()
                 && self.fits(&command)
@@ -170,15 +183,15 @@ impl State {
             {
                 self.medium.write(it.offset, &it.memory[it.range.clone()]);
             }
-            self.sever(self.attachment, tag, command);
+            self.sever((self.attachment, queue), tag, command);
         }
         self.attachment += 1;
         self.busy_until = Instant(0);
     }
 
-    fn sever(&mut self, attachment: u64, tag: Tag, command: Command<Vec<u8>>) {
+    fn sever(&mut self, owner: Owner, tag: Tag, command: Command<Vec<u8>>) {
         let finished = command.finish(tag, Err(io::ErrorKind::NotConnected.into()));
-        self.severed.push_back((attachment, finished));
+        self.severed.push_back((owner, finished));
     }
 
     fn lose_power(&mut self) {
@@ -187,8 +200,8 @@ impl State {
         self.medium.lose_power(self.options.sector_bytes as usize, &mut self.random);
     }
 
-    fn start(&mut self, now: Instant) {
-        for pending in self.pending.iter_mut().filter(|pending| pending.due.is_none()) {
+    fn start(&mut self, queue: usize, now: Instant) {
+        for pending in self.pending.iter_mut().filter(|it| it.queue == queue && it.due.is_none()) {
             let bytes = pending.command.transfer().map_or(0, |it| it.range.len() as u64);
             self.busy_until = self.busy_until.max(now) + self.speed.bandwidth.time_for(bytes);
             let jitter = Duration::from_nanos(self.random.u64(..=nanos(self.speed.jitter)));
@@ -197,13 +210,14 @@ impl State {
     }
 
     /// The due time and the index of the started command that finishes first.
-    fn earliest(&self) -> Option<(Instant, usize)> {
-        self.pending.iter().zip(0..).filter_map(|(it, index)| Some((it.due?, index))).min()
+    fn earliest(&self, queue: usize) -> Option<(Instant, usize)> {
+        let pending = self.pending.iter().zip(0..).filter(|(it, _)| it.queue == queue);
+        pending.filter_map(|(it, index)| Some((it.due?, index))).min()
     }
 
-    fn finish_next(&mut self, attachment: u64, now: Instant) -> Option<Finished<Vec<u8>>> {
-        if attachment == self.attachment {
-            let (_, index) = self.earliest().filter(|&(due, _)| due <= now)?;
+    fn finish_next(&mut self, owner: Owner, now: Instant) -> Option<Finished<Vec<u8>>> {
+        if owner.0 == self.attachment {
+            let (_, index) = self.earliest(owner.1).filter(|&(due, _)| due <= now)?;
             if self.commands_until_power_loss != Some(0) {
                 self.commands_until_power_loss = self.commands_until_power_loss.map(|it| it - 1);
                 let Pending { tag, mut command, serial, .. } = self.pending.remove(index);
@@ -212,7 +226,7 @@ impl State {
             }
             self.lose_power();
         }
-        let index = self.severed.iter().position(|(owner, _)| *owner == attachment)?;
+        let index = self.severed.iter().position(|(other, _)| *other == owner)?;
         self.severed.remove(index).map(|(_, finished)| finished)
     }
 
@@ -237,7 +251,9 @@ impl State {
             Command::Write(it) | Command::WriteDurably(it) => {
                 self.medium.write(it.offset, &it.memory[it.range.clone()]);
             }
-            Command::Flush if persists => self.medium.flush(serial),
+            Command::Flush if persists && self.fault != Some(Fault::IgnoredFlushCommands) => {
+                self.medium.flush(serial)
+            }
             Command::Deallocate { offset, length } if self.random.u8(..4) > 0 => {
                 self.medium.erase(*offset, *length);
             }
@@ -252,9 +268,14 @@ pub struct MemoryDevice {
     disk: MemoryDisk,
     options: MemoryOptions,
     attachment: u64,
+    queue: usize,
 }
 
 impl MemoryDevice {
+    fn owner(&self) -> Owner {
+        (self.attachment, self.queue)
+    }
+
     /// The disk behind it.
     pub fn disk(&self) -> &MemoryDisk {
         &self.disk
@@ -287,40 +308,41 @@ impl Device for MemoryDevice {
     fn submit(&mut self, tag: Tag, command: Command<Vec<u8>>) {
         let mut state = self.disk.state();
         if state.attachment == self.attachment {
-            assert!(state.pending.len() < self.options.queue_depth, "the queue depth is exceeded");
+            let in_flight = state.pending.iter().filter(|it| it.queue == self.queue).count();
+            assert!(in_flight < self.options.queue_depth, "the queue depth is exceeded");
             let serial = state.medium.serial;
-            state.pending.push(Pending { tag, command, due: None, serial });
+            state.pending.push(Pending { queue: self.queue, tag, command, due: None, serial });
         } else {
-            state.sever(self.attachment, tag, command);
+            state.sever(self.owner(), tag, command);
         }
     }
 
     fn start(&mut self, now: Instant) {
         let mut state = self.disk.state();
         if state.attachment == self.attachment {
-            state.start(now);
+            state.start(self.queue, now);
         }
     }
 
     fn poll(&mut self, now: Instant) -> Option<Finished<Vec<u8>>> {
-        self.disk.state().finish_next(self.attachment, now)
+        self.disk.state().finish_next(self.owner(), now)
     }
 
     /// Waiting takes no simulated time.
     fn wait(&mut self) -> Option<Finished<Vec<u8>>> {
         let mut state = self.disk.state();
         if state.attachment == self.attachment {
-            state.start(Instant(0));
+            state.start(self.queue, Instant(0));
             state.busy_until = Instant(0);
         }
-        state.finish_next(self.attachment, Instant::NEVER)
+        state.finish_next(self.owner(), Instant::NEVER)
     }
 
     fn next_deadline(&self) -> Instant {
         let state = self.disk.state();
         if state.attachment == self.attachment {
-            state.earliest().map_or(Instant::NEVER, |(due, _)| due)
-        } else if state.severed.iter().any(|(owner, _)| *owner == self.attachment) {
+            state.earliest(self.queue).map_or(Instant::NEVER, |(due, _)| due)
+        } else if state.severed.iter().any(|(owner, _)| *owner == self.owner()) {
             Instant(0)
         } else {
             Instant::NEVER
@@ -334,6 +356,6 @@ impl Drop for MemoryDevice {
         if state.attachment == self.attachment {
             state.detach();
         }
-        state.severed.retain(|(owner, _)| *owner != self.attachment);
+        state.severed.retain(|(owner, _)| *owner != self.owner());
     }
 }

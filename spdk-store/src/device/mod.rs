@@ -4,6 +4,7 @@ mod file;
 mod medium;
 mod memory;
 mod ring;
+mod set;
 #[cfg(feature = "spdk")]
 pub mod spdk;
 mod threads;
@@ -11,6 +12,7 @@ mod uring;
 
 pub use file::FileError;
 pub use memory::{Fault, MemoryDevice, MemoryDisk, MemoryOptions, Speed};
+pub use set::DeviceSet;
 pub use uring::UringDevice;
 
 use bidcast_protocol::time::Instant;

@@ -35,8 +35,26 @@ impl UringDevice {
     /// Opens and locks the file or block device at `path`. If there is none, and `create_bytes`
     /// is given, it creates a sparse file of that size. A file that exists keeps its size.
     pub fn open(path: &Path, create_bytes: Option<u64>) -> Result<Self, FileError> {
-        let DirectFile { file, size_bytes, sector_bytes, is_regular } =
-            DirectFile::open(path, create_bytes)?;
+        Self::on(DirectFile::open(path, create_bytes)?, path)
+    }
+
+    /// Like [`UringDevice::open`], with a queue for each of `cores`. The lock lasts until the last
+    /// of them is dropped.
+    pub fn open_queues(
+        path: &Path,
+        create_bytes: Option<u64>,
+        cores: usize,
+    ) -> Result<Vec<Self>, FileError> {
+        let direct = DirectFile::open(path, create_bytes)?;
+        let failed = |cause| FileError::System { action: "share", path: path.into(), cause };
+        let queue = |_| {
+            Self::on(DirectFile { file: direct.file.try_clone().map_err(failed)?, ..direct }, path)
+        };
+        (0..cores).map(queue).collect()
+    }
+
+    fn on(direct: DirectFile, path: &Path) -> Result<Self, FileError> {
+        let DirectFile { file, size_bytes, sector_bytes, is_regular } = direct;
         let engine = match IoUring::new(QUEUE_DEPTH.into()) {
             Ok(ring) => Engine::Ring(Box::new(Ring::new(ring, file))),
             Err(cause) if cause.kind() == io::ErrorKind::OutOfMemory => {

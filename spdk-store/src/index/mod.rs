@@ -2,24 +2,41 @@
 
 mod order;
 mod records;
+mod slot;
 
-use crate::format::batch::Place;
+pub use slot::{BUCKET_BYTES, Slot};
+
 use crate::format::chunk::StoredChunk;
+use crate::format::item::Place;
 use arrayvec::ArrayVec;
-use bidcast_protocol::entry::Entry;
 use bidcast_protocol::hash::{Address, ChunkId, RecordKey};
 use bidcast_protocol::ids::ShardSet;
 use bidcast_protocol::limits::SHARD_COUNT;
-use bidcast_protocol::storage::RecordInfo;
-use records::{Records, Slot};
+use bidcast_protocol::storage::{ChunkInfo, RecordInfo};
+use records::Records;
 use std::collections::BTreeMap;
 use std::ops::ControlFlow;
 
 const SHARDS: usize = SHARD_COUNT as usize;
+/// The most that a chunk takes in a checkpoint, beyond its list of segments.
+const CHUNK_ROW_BYTES: u64 = 64;
 
-struct ShardIndex {
-    records: Records,
-    chunks: BTreeMap<ChunkId, StoredChunk>,
+/// Names a key for as long as the store is open.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Handle {
+    shard: usize,
+    within: usize,
+}
+
+pub struct ShardIndex {
+    pub records: Records,
+    pub chunks: BTreeMap<ChunkId, StoredChunk>,
+    /// Chunks that were damaged, and have been neither put again nor deleted.
+    pub lost_chunks: BTreeMap<ChunkId, ChunkInfo>,
+    /// The most that its rows take in a checkpoint if no two keys share a start.
+    row_bytes: u64,
+    /// What shared starts saved in its last checkpoint. More keys never make that less.
+    saved_bytes: u64,
 }
 
 /// The counts of `Usage`.
@@ -28,47 +45,81 @@ pub struct Totals {
     pub live_bytes: u64,
     pub records: u64,
     pub chunks: u64,
+    /// Records and chunks that wait for repair.
+    pub lost: u64,
 }
 
 pub struct Index {
-    shards: [ShardIndex; SHARDS],
+    shards: Vec<ShardIndex>,
     totals: Totals,
 }
 
 impl Index {
     /// An empty index. `seed` keeps users from choosing keys that crowd its hash tables.
     pub fn new(seed: u64) -> Self {
-        let shard = |_| ShardIndex { records: Records::new(seed), chunks: BTreeMap::new() };
-        Self { shards: std::array::from_fn(shard), totals: Totals::default() }
+        let shard = |_| {
+            let (chunks, lost_chunks, row_bytes, saved_bytes) = Default::default();
+            ShardIndex { records: Records::new(seed), chunks, lost_chunks, row_bytes, saved_bytes }
+        };
+        Self { shards: (0..SHARDS).map(shard).collect(), totals: Totals::default() }
     }
 
     pub fn totals(&self) -> Totals {
         self.totals
     }
 
-    /// Shows `entry`, logged at `place`, unless it changes nothing or its key has a later version.
-    pub fn apply(&mut self, entry: &Entry, place: Place) {
-        if !entry.outcome.verdict.changes_key() {
-            return;
-        }
-        let address = entry.key.address();
-        let new = Slot::new(address, entry, place);
-        let old = self.shard_mut(address).records.raise(entry.key, new);
-        if old.is_some_and(|old| old.version() > new.version()) {
-            return;
-        }
-        if let Some(bytes) = old.and_then(|old| old.live_bytes()) {
-            self.totals.records -= 1;
-            self.totals.live_bytes -= bytes;
-        }
-        if let Some(bytes) = new.live_bytes() {
-            self.totals.records += 1;
-            self.totals.live_bytes += bytes;
-        }
+    pub fn shards(&self) -> &[ShardIndex] {
+        &self.shards
     }
 
-    pub fn record(&self, address: Address, key: RecordKey) -> Option<(RecordInfo, Place)> {
-        self.shard(address).records.get(address, key).map(|slot| (slot.info(), slot.place))
+    /// The most that the rows of `shard` take in a checkpoint.
+    pub fn section_bytes(&self, shard: usize) -> u64 {
+        self.shards[shard].row_bytes.saturating_sub(self.shards[shard].saved_bytes)
+    }
+
+    pub fn set_saved_bytes(&mut self, shard: usize, saved_bytes: u64) {
+        self.shards[shard].saved_bytes = saved_bytes;
+    }
+
+    /// Gives `key` the slot `new`, unless it has a later version. Then it returns `None`, and
+    /// otherwise the slot that the key had.
+    pub fn raise(&mut self, key: RecordKey, new: Slot) -> Option<Option<Slot>> {
+        let Some(handle) = self.find(new.address(), key) else {
+            self.insert(key.name, new, false);
+            return Some(None);
+        };
+        (self.slot(handle).version() <= new.version()).then(|| Some(self.replace(handle, new)))
+    }
+
+    /// Adds a key that is new. `is_last` promises that it follows all others of its shard.
+    pub fn insert(&mut self, name: &str, slot: Slot, is_last: bool) {
+        self.shard_mut(slot.address()).records.insert(name, slot, is_last);
+        self.count(&slot, u64::wrapping_add);
+    }
+
+    /// Notes where a key's value is now. Returns the slot that it had.
+    pub fn set_place(&mut self, handle: Handle, place: Place) -> Slot {
+        self.replace(handle, self.slot(handle).with_place(place))
+    }
+
+    pub fn find(&self, address: Address, key: RecordKey) -> Option<Handle> {
+        let shard = usize::from(address.shard().0);
+        Some(Handle { shard, within: self.shards[shard].records.find(address, key)? })
+    }
+
+    pub fn slot(&self, handle: Handle) -> &Slot {
+        self.shards[handle.shard].records.slot(handle.within)
+    }
+
+    pub fn key(&self, handle: Handle) -> RecordKey<'_> {
+        self.shards[handle.shard].records.key(handle.within)
+    }
+
+    /// Every key, in no useful order.
+    pub fn handles(&self) -> impl Iterator<Item = Handle> {
+        self.shards.iter().enumerate().flat_map(|(shard, index)| {
+            index.records.handles().map(move |within| Handle { shard, within })
+        })
     }
 
     /// Merges the orders of `shards`.
@@ -80,7 +131,10 @@ impl Index {
     ) {
         let mut cursors: ArrayVec<_, SHARDS> = shards
             .iter()
-            .map(|shard| self.shards[usize::from(shard.0)].records.iter_from(from))
+            .map(|shard| {
+                let records = &self.shards[usize::from(shard.0)].records;
+                records.handles_from(from).map(move |it| (records.key(it), records.slot(it)))
+            })
             .filter_map(|mut rest| Some((rest.next()?, rest)))
             .collect();
         while let Some(least) = (0..cursors.len()).min_by_key(|&index| cursors[index].0.0) {
@@ -96,29 +150,75 @@ impl Index {
     }
 
     pub fn chunk(&self, id: &ChunkId) -> Option<&StoredChunk> {
-        self.shard(id.address()).chunks.get(id)
+        self.shards[usize::from(id.address().shard().0)].chunks.get(id)
     }
 
-    /// Adds a chunk, in place of any older copy.
-    pub fn insert_chunk(&mut self, id: ChunkId, chunk: StoredChunk) {
-        self.remove_chunk(&id);
+    pub fn chunks(&self) -> impl Iterator<Item = (&ChunkId, &StoredChunk)> {
+        self.shards.iter().flat_map(|shard| &shard.chunks)
+    }
+
+    pub fn is_chunk_lost(&self, id: &ChunkId) -> bool {
+        self.shards[usize::from(id.address().shard().0)].lost_chunks.contains_key(id)
+    }
+
+    /// Adds a chunk. Returns the older copy that it replaces.
+    pub fn insert_chunk(&mut self, id: ChunkId, chunk: StoredChunk) -> Option<StoredChunk> {
+        let old = self.remove_chunk(&id);
         self.totals.chunks += 1;
         self.totals.live_bytes += u64::from(chunk.length);
-        self.shard_mut(id.address()).chunks.insert(id, chunk);
+        let shard = self.shard_mut(id.address());
+        shard.row_bytes += chunk_row_bytes(&chunk);
+        shard.chunks.insert(id, chunk);
+        old
     }
 
-    pub fn remove_chunk(&mut self, id: &ChunkId) {
-        if let Some(chunk) = self.shard_mut(id.address()).chunks.remove(id) {
-            self.totals.chunks -= 1;
-            self.totals.live_bytes -= u64::from(chunk.length);
+    /// Notes that a chunk is lost. Returns the copy that it had.
+    pub fn lose_chunk(&mut self, info: ChunkInfo) -> Option<StoredChunk> {
+        let old = self.remove_chunk(&info.id);
+        self.totals.lost += 1;
+        let shard = self.shard_mut(info.id.address());
+        shard.row_bytes += CHUNK_ROW_BYTES;
+        shard.lost_chunks.insert(info.id, info);
+        old
+    }
+
+    /// Forgets a chunk, stored or lost. Returns the copy that it had.
+    pub fn remove_chunk(&mut self, id: &ChunkId) -> Option<StoredChunk> {
+        let shard = &mut self.shards[usize::from(id.address().shard().0)];
+        if shard.lost_chunks.remove(id).is_some() {
+            shard.row_bytes -= CHUNK_ROW_BYTES;
+            self.totals.lost -= 1;
         }
+        let chunk = shard.chunks.remove(id)?;
+        shard.row_bytes -= chunk_row_bytes(&chunk);
+        self.totals.chunks -= 1;
+        self.totals.live_bytes -= u64::from(chunk.length);
+        Some(chunk)
     }
 
-    fn shard(&self, address: Address) -> &ShardIndex {
-        &self.shards[usize::from(address.shard().0)]
+    fn replace(&mut self, handle: Handle, new: Slot) -> Slot {
+        let old = *self.slot(handle);
+        self.shards[handle.shard].records.replace(handle.within, new);
+        self.count(&old, u64::wrapping_sub);
+        self.count(&new, u64::wrapping_add);
+        old
+    }
+
+    /// Adds a slot to the totals, or takes it out of them.
+    fn count(&mut self, slot: &Slot, change: impl Fn(u64, u64) -> u64) {
+        let Totals { live_bytes, records, lost, .. } = &mut self.totals;
+        *live_bytes = change(*live_bytes, slot.live_bytes().unwrap_or(0));
+        *records = change(*records, slot.live_bytes().is_some().into());
+        *lost = change(*lost, slot.is_lost().into());
+        let shard = self.shard_mut(slot.address());
+        shard.row_bytes = change(shard.row_bytes, slot.row_bytes());
     }
 
     fn shard_mut(&mut self, address: Address) -> &mut ShardIndex {
         &mut self.shards[usize::from(address.shard().0)]
     }
+}
+
+fn chunk_row_bytes(chunk: &StoredChunk) -> u64 {
+    CHUNK_ROW_BYTES + 5 * chunk.span.segments.len() as u64
 }

@@ -7,8 +7,10 @@
 use crate::format::narrow;
 
 const LEAF_ITEMS_MAX: usize = 512;
+/// A leaf grows by this many items at a time, so that little of its memory is idle.
+const GROWTH_ITEMS: usize = 64;
 /// An item is a hint of three bytes above a handle, which leaves a shard a TiB of memory.
-const HANDLE_BITS: u32 = 40;
+pub const HANDLE_BITS: u32 = 40;
 
 /// Where the keys are.
 pub trait Keys {
@@ -24,7 +26,7 @@ struct Leaf {
     items: Vec<u64>,
 }
 
-fn handle_of(item: u64) -> usize {
+pub fn handle_of(item: u64) -> usize {
     narrow(item & ((1 << HANDLE_BITS) - 1))
 }
 
@@ -47,6 +49,12 @@ impl Leaf {
                 .then_with(|| keys.key(handle_of(item)).cmp(key))
                 .is_lt()
         })
+    }
+
+    fn make_room(&mut self) {
+        if self.items.len() == self.items.capacity() {
+            self.items.reserve_exact(GROWTH_ITEMS);
+        }
     }
 
     /// Notes that its range now ends at `upper`.
@@ -75,9 +83,23 @@ impl Order {
         let key = keys.key(handle);
         let index = self.leaf_of(key);
         let leaf = &mut self.leaves[index];
+        leaf.make_room();
         leaf.items.insert(leaf.find(keys, key), leaf.item(keys, handle));
-        if leaf.items.len() == LEAF_ITEMS_MAX {
-            self.split(keys, index);
+        if leaf.items.len() >= LEAF_ITEMS_MAX {
+            self.split(keys, index, LEAF_ITEMS_MAX / 2);
+        }
+    }
+
+    /// Adds a handle whose key follows all others.
+    pub fn push(&mut self, keys: &impl Keys, handle: usize) {
+        let index = self.leaves.len() - 1;
+        let leaf = &mut self.leaves[index];
+        leaf.make_room();
+        leaf.items.push(leaf.item(keys, handle));
+        // Leaves are left with different amounts of room, lest they all split at the same time.
+        let kept = LEAF_ITEMS_MAX / 2 + index * 37 % (LEAF_ITEMS_MAX / 2 - 1);
+        if leaf.items.len() > kept {
+            self.split(keys, index, kept);
         }
     }
 
@@ -96,10 +118,10 @@ impl Order {
         self.leaves.partition_point(|leaf| *leaf.lower <= *key) - 1
     }
 
-    fn split(&mut self, keys: &impl Keys, index: usize) {
+    fn split(&mut self, keys: &impl Keys, index: usize, kept: usize) {
         let leaf = &mut self.leaves[index];
-        let mut items = Vec::with_capacity(LEAF_ITEMS_MAX);
-        items.extend(leaf.items.drain(LEAF_ITEMS_MAX / 2..));
+        let items = leaf.items.split_off(kept);
+        leaf.items.shrink_to(kept.next_multiple_of(GROWTH_ITEMS));
         let lower = keys.key(handle_of(items[0])).into();
         let mut upper_half = Leaf { lower, shared_bytes: leaf.shared_bytes, items };
         leaf.end_at(keys, &upper_half.lower);
@@ -128,6 +150,12 @@ mod tests {
             (0..random.usize(..24)).map(|_| [0, 0, 0, 0, 1, 255][random.usize(..6)]).collect()
         };
         let (mut order, mut tree, mut keys) = (Order::new(), BTreeMap::new(), Vec::new());
+        (0..3000).for_each(|_| _ = tree.insert(random_key(), 0));
+        for (key, handle) in &mut tree {
+            *handle = keys.len();
+            keys.push(key.clone());
+            order.push(&keys, *handle);
+        }
         for _ in 0..30_000 {
             let key = random_key();
             let expected = tree.range(key.clone()..).map(|(_, &handle)| handle);

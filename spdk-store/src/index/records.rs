@@ -1,82 +1,24 @@
 //! One shard's records: an arena of slots with their keys, found by hash and walked in order.
 
-use super::order::{Keys, Order};
-use crate::format::batch::Place;
+use super::order::{HANDLE_BITS, Keys, Order, handle_of};
+use super::slot::{BUCKET_BYTES, Slot};
 use arrayvec::ArrayVec;
-use bidcast_protocol::entry::{Entry, Verdict};
 use bidcast_protocol::hash::{Address, RecordKey};
-use bidcast_protocol::ids::{BucketId, Version};
 use bidcast_protocol::limits::KEY_BYTES_MAX;
-use bidcast_protocol::record::Summary;
-use bidcast_protocol::storage::RecordInfo;
 use hashbrown::HashTable;
 use std::hash::BuildHasher;
-use zerocopy::little_endian::{U16, U32, U64};
-use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout, Unaligned};
+use zerocopy::{FromBytes, IntoBytes};
 
-const TOMBSTONE: u32 = u32::MAX;
-const BUCKET_BYTES: usize = size_of::<BucketId>();
+/// A shard has many small hash tables, so that none takes long to grow.
+const TABLES: usize = 64;
 
-/// A key's latest committed write. In the arena, the key's name follows it.
-#[derive(Clone, Copy, FromBytes, IntoBytes, Immutable, KnownLayout, Unaligned)]
-#[repr(C)]
-pub struct Slot {
-    pub place: Place,
-    version: U64,
-    size: U64,
-    modified_ms: U64,
-    /// Or [`TOMBSTONE`].
-    value_bytes: U32,
-    address: U32,
-    name_bytes: U16,
-    /// Big-endian and last, so that with the name it sorts as the key does.
-    bucket: [u8; BUCKET_BYTES],
-}
-
-impl Slot {
-    /// The slot for an entry that is within bounds and changes its key.
-    pub fn new(address: Address, entry: &Entry, place: Place) -> Self {
-        let summary = Summary::of(entry.value);
-        let value_bytes = match entry.outcome.verdict {
-            Verdict::Stored => u32::try_from(entry.value.len()).expect("values are bounded"),
-            _ => TOMBSTONE,
-        };
-        Self {
-            place,
-            version: entry.outcome.version.0.into(),
-            size: summary.size.into(),
-            modified_ms: summary.modified_ms.into(),
-            value_bytes: value_bytes.into(),
-            address: address.0.into(),
-            bucket: entry.key.bucket.0.to_be_bytes(),
-            name_bytes: u16::try_from(entry.key.name.len()).expect("keys are bounded").into(),
-        }
-    }
-
-    pub fn version(&self) -> Version {
-        Version(self.version.get())
-    }
-
-    /// The bytes of the key and the value, unless it is a tombstone.
-    pub fn live_bytes(&self) -> Option<u64> {
-        (self.value_bytes != TOMBSTONE)
-            .then(|| u64::from(self.name_bytes.get()) + u64::from(self.value_bytes.get()))
-    }
-
-    pub fn info(&self) -> RecordInfo {
-        let summary = Summary { size: self.size.get(), modified_ms: self.modified_ms.get() };
-        let summary = (self.value_bytes != TOMBSTONE).then_some(summary);
-        RecordInfo { address: Address(self.address.get()), version: self.version(), summary }
-    }
-}
-
-/// Slots and names, end to end. A handle is the offset of a slot.
+/// Slots and names, end to end. A handle is the offset of a slot, and never changes.
 struct Arena(Vec<u8>);
 
 impl Arena {
     fn get(&self, handle: usize) -> (&Slot, &[u8]) {
         let (slot, rest) = Slot::ref_from_prefix(&self.0[handle..]).expect("a handle has a slot");
-        (slot, &rest[..slot.name_bytes.get().into()])
+        (slot, &rest[..slot.name_bytes()])
     }
 }
 
@@ -89,65 +31,92 @@ impl Keys for Arena {
 
 pub struct Records {
     arena: Arena,
-    table: HashTable<usize>,
+    /// An item is a tag of the hash above a handle, so a table grows without visiting the arena.
+    tables: Vec<HashTable<u64>>,
     order: Order,
     seed: u64,
 }
 
 impl Records {
     pub fn new(seed: u64) -> Self {
-        Self { arena: Arena(Vec::new()), table: HashTable::new(), order: Order::new(), seed }
+        let tables = vec![HashTable::new(); TABLES];
+        Self { arena: Arena(Vec::new()), tables, order: Order::new(), seed }
     }
 
-    pub fn get(&self, address: Address, key: RecordKey) -> Option<&Slot> {
-        self.find(address.0, key).map(|handle| self.arena.get(handle).0)
-    }
-
-    /// Gives `key` the slot `new`, unless it has a later version. Returns the slot that it had.
-    pub fn raise(&mut self, key: RecordKey, new: Slot) -> Option<Slot> {
-        if let Some(handle) = self.find(new.address.get(), key) {
-            let old = *self.arena.get(handle).0;
-            if old.version() <= new.version() {
-                self.arena.0[handle..][..size_of::<Slot>()].copy_from_slice(new.as_bytes());
+    pub fn find(&self, address: Address, key: RecordKey) -> Option<usize> {
+        let (table, tag) = self.table_and_tag(address);
+        let is_key = |&item: &u64| {
+            item >> HANDLE_BITS == tag && {
+                let (slot, name) = self.arena.get(handle_of(item));
+                slot.bucket() == key.bucket && name == key.name.as_bytes()
             }
-            return Some(old);
-        }
-        let Self { arena, table, order, seed } = self;
-        let handle = arena.0.len();
-        arena.0.extend_from_slice(new.as_bytes());
-        arena.0.extend_from_slice(key.name.as_bytes());
-        let hash_of = |&handle: &usize| hash(*seed, arena.get(handle).0.address.get());
-        table.insert_unique(hash_of(&handle), handle, hash_of);
-        order.insert(arena, handle);
-        None
+        };
+        self.tables[table].find(spread(tag), is_key).copied().map(handle_of)
     }
 
-    pub fn iter_from(
-        &self,
-        from: RecordKey,
-    ) -> impl Iterator<Item = (RecordKey<'_>, &Slot)> + use<'_> {
+    pub fn slot(&self, handle: usize) -> &Slot {
+        self.arena.get(handle).0
+    }
+
+    pub fn key(&self, handle: usize) -> RecordKey<'_> {
+        let (slot, name) = self.arena.get(handle);
+        RecordKey { bucket: slot.bucket(), name: str::from_utf8(name).expect("it was a str") }
+    }
+
+    /// The key as it sorts: the big-endian bucket, then the name.
+    pub fn key_bytes(&self, handle: usize) -> &[u8] {
+        self.arena.key(handle)
+    }
+
+    /// Gives a key another slot.
+    pub fn replace(&mut self, handle: usize, slot: Slot) {
+        self.arena.0[handle..][..size_of::<Slot>()].copy_from_slice(slot.as_bytes());
+    }
+
+    /// Adds a key that is new. `is_last` promises that it follows all others.
+    pub fn insert(&mut self, name: &str, slot: Slot, is_last: bool) {
+        let handle = self.arena.0.len();
+        self.arena.0.extend_from_slice(slot.as_bytes());
+        self.arena.0.extend_from_slice(name.as_bytes());
+        let (table, tag) = self.table_and_tag(slot.address());
+        let item = tag << HANDLE_BITS | handle as u64;
+        self.tables[table].insert_unique(spread(tag), item, |item| spread(item >> HANDLE_BITS));
+        if is_last {
+            self.order.push(&self.arena, handle);
+        } else {
+            self.order.insert(&self.arena, handle);
+        }
+    }
+
+    /// Every handle, in the order of the arena.
+    pub fn handles(&self) -> impl Iterator<Item = usize> {
+        let within = |handle: usize| (handle < self.arena.0.len()).then_some(handle);
+        std::iter::successors(within(0), move |&handle| {
+            within(handle + size_of::<Slot>() + self.slot(handle).name_bytes())
+        })
+    }
+
+    /// The handles in key order from `from`, which is as [`Records::key_bytes`] has it.
+    pub fn handles_from_bytes(&self, from: &[u8]) -> impl Iterator<Item = usize> + use<'_> {
+        self.order.iter_from(&self.arena, from)
+    }
+
+    pub fn handles_from(&self, from: RecordKey) -> impl Iterator<Item = usize> + use<'_> {
         // One byte more than the longest key places any name among the keys.
         let name = &from.name.as_bytes()[..from.name.len().min(KEY_BYTES_MAX + 1)];
         let mut key = ArrayVec::<u8, { BUCKET_BYTES + KEY_BYTES_MAX + 1 }>::new();
         key.extend(from.bucket.0.to_be_bytes().into_iter().chain(name.iter().copied()));
-        self.order.iter_from(&self.arena, &key).map(|handle| {
-            let (slot, name) = self.arena.get(handle);
-            let name = str::from_utf8(name).expect("it was a str");
-            (RecordKey { bucket: BucketId(u64::from_be_bytes(slot.bucket)), name }, slot)
-        })
+        self.handles_from_bytes(&key)
     }
 
-    fn find(&self, address: u32, key: RecordKey) -> Option<usize> {
-        let is_key = |&handle: &usize| {
-            let (slot, name) = self.arena.get(handle);
-            slot.bucket == key.bucket.0.to_be_bytes() && name == key.name.as_bytes()
-        };
-        self.table.find(hash(self.seed, address), is_key).copied()
+    /// Mixes an address, whose high and low bits many of a shard's keys share.
+    fn table_and_tag(&self, address: Address) -> (usize, u64) {
+        let hasher = rustc_hash::FxBuildHasher;
+        let hash = hasher.hash_one(hasher.hash_one(self.seed ^ u64::from(address.0)) ^ self.seed);
+        (usize::from(hash.to_le_bytes()[0]) % TABLES, hash >> HANDLE_BITS)
     }
 }
 
-/// Spreads an address, whose high and low bits many of a shard's keys share, over 64 bits.
-fn hash(seed: u64, address: u32) -> u64 {
-    let hasher = rustc_hash::FxBuildHasher;
-    hasher.hash_one(hasher.hash_one(seed ^ u64::from(address)) ^ seed)
+fn spread(tag: u64) -> u64 {
+    tag.wrapping_mul(0x9e37_79b9_7f4a_7c15)
 }

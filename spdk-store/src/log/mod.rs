@@ -8,20 +8,22 @@ mod ledger;
 mod zeroing;
 
 pub use anchor::AnchorWriter;
-pub use ledger::Ledger;
+pub use ledger::{Ledger, UNDECIDED_BYTES_MAX, UNDECIDED_ENTRIES_MAX};
 
 use crate::buffers::{Buffer, Purpose};
 use crate::device::Device;
-use crate::format::batch::{
-    BATCH_BYTES_MAX, HEADER_BYTES, Header, Item, Place, ROOM_BYTES_MIN, Tail,
-};
-use crate::format::{Salt, narrow, padded};
+use crate::format::batch::{BATCH_BYTES_MAX, HEADER_BYTES, Header, Tail};
+use crate::format::item::{Item, Place};
+use crate::format::{BLOCK_BYTES, Geometry, Salt, Segment, narrow, padded};
 use crate::queue::{Job, Queue};
-use crate::space::Space;
+use crate::space::{Hold, Kind, Space};
 use bidcast_protocol::ids::Boot;
 use bidcast_protocol::storage::{LogPosition, StoreError};
 use std::collections::VecDeque;
 use zeroing::Zeroing;
+
+/// Replaying an item takes about as long as reading this much.
+const ITEM_WEIGHT_BYTES: u64 = 1024;
 
 /// How far the log has come at the end of a batch.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -29,6 +31,22 @@ pub struct Progress {
     pub sequence: u64,
     /// Of the last entry in this batch or before it.
     pub position: LogPosition,
+}
+
+/// The part of the log that has been written since the last checkpoint began.
+#[derive(Debug, Default)]
+pub struct Stretch {
+    /// The segments that it has left. Each has a hold for replay.
+    pub segments: Vec<Segment>,
+    pub bytes: u64,
+    pub items: u64,
+}
+
+impl Stretch {
+    /// A measure of the time that replaying it takes.
+    pub fn weight_bytes(&self) -> u64 {
+        self.bytes + self.items * ITEM_WEIGHT_BYTES
+    }
 }
 
 struct Sealed<Memory> {
@@ -44,11 +62,14 @@ pub struct Log<Memory> {
     tail: Tail,
     /// Its payload is the header and the items so far.
     gathering: Option<Buffer<Memory>>,
+    /// Somebody waits for that batch, so it is written before it is full.
+    is_urgent: bool,
     /// Batches that filled up while an earlier one was being written.
     sealed: VecDeque<Sealed<Memory>>,
     writing: Option<Progress>,
     durable: Progress,
     last_position: LogPosition,
+    stretch: Stretch,
     zeroing: Zeroing,
 }
 
@@ -57,20 +78,21 @@ impl<Memory: AsRef<[u8]> + AsMut<[u8]>> Log<Memory> {
     pub fn new(
         salt: Salt,
         boot: Boot,
-        mut tail: Tail,
+        tail: Tail,
         last_position: LogPosition,
-        space: &mut Space,
+        stretch: Stretch,
     ) -> Self {
-        tail.next_segment = tail.next_segment.or_else(|| space.take_segment());
         Self {
             salt,
             boot,
             tail,
             gathering: None,
+            is_urgent: false,
             sealed: VecDeque::new(),
             writing: None,
             durable: Progress { sequence: tail.sequence - 1, position: last_position },
             last_position,
+            stretch,
             zeroing: Zeroing::new(&tail),
         }
     }
@@ -79,59 +101,75 @@ impl<Memory: AsRef<[u8]> + AsMut<[u8]>> Log<Memory> {
         self.durable
     }
 
-    /// The position for the next entry.
-    pub fn next_position(&self) -> LogPosition {
-        LogPosition(self.last_position.0 + 1)
+    pub fn last_position(&self) -> LogPosition {
+        self.last_position
     }
 
     /// The sequence number of the batch that took the last item.
-    pub fn gathering_sequence(&self) -> u64 {
-        self.tail.sequence
+    pub fn last_sequence(&self) -> u64 {
+        self.tail.sequence - u64::from(self.gathering.is_none())
     }
 
-    pub fn is_gathering(&self) -> bool {
-        self.gathering.is_some()
+    pub fn stretch(&self) -> &Stretch {
+        &self.stretch
     }
 
-    /// How much of the tail's segment is taken.
-    pub fn used_bytes(&self) -> u64 {
-        self.tail.used_bytes + padded(self.gathered_bytes()) as u64
+    pub fn is_urgent(&self) -> bool {
+        self.is_urgent
     }
 
-    /// The bytes of batches that are sure to fit, the reserve included.
-    pub fn room_bytes(&self, space: &Space) -> u64 {
-        let usable_bytes = space.geometry().segment_bytes - ROOM_BYTES_MIN as u64;
-        let segments = space.free_segments() + u64::from(self.tail.next_segment.is_some());
-        segments * usable_bytes + usable_bytes.saturating_sub(self.used_bytes())
+    /// Whether a full batch waits for its turn.
+    pub fn has_backlog(&self) -> bool {
+        !self.sealed.is_empty()
     }
 
-    /// Adds `item`, of `length`, to the batch that is gathering.
+    /// Whether zeros are on their way to `segment`.
+    pub fn is_zeroing(&self, geometry: Geometry, segment: Segment) -> bool {
+        self.zeroing.overlaps(geometry.start(segment), narrow(geometry.segment_bytes))
+    }
+
+    /// Adds `item` to the batch that is gathering, which waits until it is full or is hurried.
     pub fn append<D: Device<Memory = Memory>>(
         &mut self,
         queue: &mut Queue<D>,
         space: &mut Space,
         item: &Item,
-        length: usize,
     ) -> Result<Place, StoreError> {
-        let geometry = space.geometry();
-        let capacity = |tail: &Tail| narrow(tail.room_bytes(geometry)).min(BATCH_BYTES_MAX);
-        if self.gathered_bytes() + length > capacity(&self.tail) {
-            self.seal(space);
-        }
-        let buffer = match &mut self.gathering {
-            Some(buffer) => buffer,
-            None if HEADER_BYTES + length > capacity(&self.tail) => return Err(StoreError::Full),
-            none => {
-                none.insert(queue.buffer(Purpose::Batch, HEADER_BYTES).ok_or(StoreError::Busy)?)
+        let (geometry, length) = (space.geometry(), item.length());
+        self.tail.next_segment = self.tail.next_segment.or_else(|| space.take(Kind::Log));
+        // The last block of a segment is kept for a batch that can say where the log goes on.
+        let kept_bytes = if self.tail.next_segment.is_none() { BLOCK_BYTES } else { 0 };
+        let room_bytes = narrow(self.tail.room_bytes(geometry)) - kept_bytes;
+        let gathered_bytes = self.gathering.as_ref().map_or(0, |buffer| buffer.payload.end);
+        if gathered_bytes.max(HEADER_BYTES) + length > room_bytes.min(BATCH_BYTES_MAX) {
+            let is_last = padded(gathered_bytes) + HEADER_BYTES + length > room_bytes;
+            if is_last && self.tail.next_segment.is_none() {
+                return Err(StoreError::Busy);
             }
-        };
+            self.gather(queue)?;
+            self.seal(space, is_last);
+        }
+        let (salt, offset) = (self.salt, self.tail.offset(geometry));
+        let buffer = self.gather(queue)?;
         let start = buffer.payload.end;
         buffer.payload.end += length;
+        let place = item.emit(salt, offset + start as u64, &mut buffer.as_mut()[start..]);
         if let Item::Prepared(position, _) = item {
             self.last_position = *position;
         }
-        let offset = self.tail.offset(geometry) + start as u64;
-        Ok(item.emit(self.salt, offset, &mut buffer.as_mut()[start..]))
+        self.stretch.items += 1;
+        Ok(place)
+    }
+
+    /// Has all that was appended written as soon as can be.
+    pub fn hurry(&mut self) {
+        self.is_urgent = self.gathering.is_some();
+    }
+
+    /// Ends the stretch, for a checkpoint. Returns it, and where the next one starts.
+    pub fn cut(&mut self, space: &mut Space) -> (Stretch, Tail) {
+        self.seal(space, false);
+        (std::mem::take(&mut self.stretch), self.tail)
     }
 
     /// Writes the next batch, unless one is being written.
@@ -139,8 +177,8 @@ impl<Memory: AsRef<[u8]> + AsMut<[u8]>> Log<Memory> {
         if self.writing.is_some() {
             return;
         }
-        if self.sealed.is_empty() {
-            self.seal(space);
+        if self.sealed.is_empty() && self.is_urgent {
+            self.seal(space, false);
         }
         let is_clear = |batch: &mut Sealed<Memory>| {
             !self.zeroing.overlaps(batch.offset, padded(batch.buffer.payload.end))
@@ -162,19 +200,33 @@ impl<Memory: AsRef<[u8]> + AsMut<[u8]>> Log<Memory> {
         self.zeroing.handle_written();
     }
 
-    fn gathered_bytes(&self) -> usize {
-        self.gathering.as_ref().map_or(0, |buffer| buffer.payload.end)
+    /// The batch that is gathering, which it starts if need be.
+    fn gather<D: Device<Memory = Memory>>(
+        &mut self,
+        queue: &mut Queue<D>,
+    ) -> Result<&mut Buffer<Memory>, StoreError> {
+        if self.gathering.is_none() {
+            self.gathering = queue.buffer(Purpose::Batch, HEADER_BYTES);
+        }
+        self.gathering.as_mut().ok_or(StoreError::Busy)
     }
 
-    fn seal(&mut self, space: &mut Space) {
+    fn seal(&mut self, space: &mut Space, is_last: bool) {
         let Some(mut buffer) = self.gathering.take() else { return };
-        let (offset, length) = (self.tail.offset(space.geometry()), buffer.payload.end);
-        Header::emit(self.salt, offset, &self.tail, self.boot.0, buffer.as_mut());
+        let geometry = space.geometry();
+        let (offset, length) = (self.tail.offset(geometry), buffer.payload.end);
+        let is_last = is_last || padded(length) as u64 == self.tail.room_bytes(geometry);
+        Header::emit(self.salt, offset, &self.tail, self.boot.0, is_last, buffer.as_mut());
         buffer.memory.as_mut()[length..padded(length)].fill(0);
         let progress = Progress { sequence: self.tail.sequence, position: self.last_position };
         self.sealed.push_back(Sealed { offset, buffer, progress });
-        self.tail.advance(space.geometry(), length);
-        self.zeroing.follow(space.geometry(), &self.tail);
-        self.tail.next_segment = self.tail.next_segment.or_else(|| space.take_segment());
+        self.is_urgent = false;
+        self.stretch.bytes += padded(length) as u64;
+        if let Some(left) = self.tail.advance(length, is_last) {
+            space.hold(left, Hold::Replay);
+            space.release(left, Hold::Use);
+            self.stretch.segments.push(left);
+            self.zeroing.follow(geometry, &self.tail);
+        }
     }
 }

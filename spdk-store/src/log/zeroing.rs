@@ -51,7 +51,7 @@ impl Zeroing {
         };
         let within = self.cursor % geometry.segment_bytes;
         let length = STEP_BYTES.min(geometry.segment_bytes - within);
-        if self.cursor < tail.used_bytes + LEAD_BYTES
+        if self.cursor < (tail.used_bytes + LEAD_BYTES).min(2 * geometry.segment_bytes)
             && let Some(segment) = segment
             && let Some(zeros) = queue.buffer(Purpose::Zeros, narrow(length))
         {

@@ -1,128 +1,164 @@
-//! Opening: checks or formats the head, replays the log, and makes what it found durable.
+//! Opening and formatting: checks the heads, recovers each log, and makes what it found durable.
 
-mod blocking;
+mod error;
 mod head;
-mod replay;
+mod regroup;
 
-pub use replay::Replayed;
+pub use error::OpenError;
+pub use head::{Head, Heads};
 
-use crate::device::Device;
-use crate::format::head::{Anchor, VERSION};
-use crate::format::{BLOCK_BYTES, DEVICE_BYTES_MIN, Geometry, Identity, Salt};
-use bidcast_protocol::ids::{Boot, ClusterId, NodeId};
-use blocking::Blocking;
-use head::Head;
-use std::io;
+use crate::blocking::Blocking;
+use crate::device::{Device, DeviceSet};
+use crate::format::Identity;
+use crate::format::head::{HEAD_BYTES, Logs, is_partition};
+use crate::options::Options;
+use crate::recovery::{Recovered, recover};
+use crate::space::Budget;
+use crate::store::Store;
+use bidcast_protocol::ids::{Boot, ShardSet};
 
-/// Why a store can't be opened. A device that is refused has not been changed.
-#[derive(Debug, thiserror::Error)]
-pub enum OpenError {
-    /// The device is below [`DEVICE_BYTES_MIN`].
-    #[error("the device has {0} bytes, and a store needs at least {DEVICE_BYTES_MIN}")]
-    TooSmall(u64),
-    /// The device's sectors don't divide the store's blocks.
-    #[error("the device has sectors of {0} bytes, and a store needs 512 to {BLOCK_BYTES}")]
-    SectorSize(u32),
-    /// The device is neither blank nor a store.
-    #[error(
-        "the device holds foreign data, not a Bidcast store; \
-         to use it and lose that data, zero its first MiB"
-    )]
-    Foreign,
-    /// Another release wrote it.
-    #[error("the store has format version {0}, and this build of Bidcast reads only {VERSION}")]
-    UnknownFormat(u8),
-    /// It is another cluster's.
-    #[error("the store belongs to cluster {found}, not to this cluster, {expected}")]
-    OtherCluster {
-        /// The cluster on the device.
-        found: ClusterId,
-        /// The cluster that was asked for.
-        expected: ClusterId,
-    },
-    /// It is another node's.
-    #[error("the store belongs to node {found}, not to this node, {expected}")]
-    OtherNode {
-        /// The node on the device.
-        found: NodeId,
-        /// The node that was asked for.
-        expected: NodeId,
-    },
-    /// The cluster was founded with other placement settings.
-    #[error(
-        "the nodes or the replica count in the configuration differ from those that the store's \
-         data was placed by; restore the settings that the cluster was founded with"
-    )]
-    OtherPlacement,
-    /// The device is shorter than the store on it.
-    #[error(
-        "the store was formatted with {formatted_bytes} bytes, but its device has {size_bytes}"
-    )]
-    Truncated {
-        /// The size of the store.
-        formatted_bytes: u64,
-        /// The size of the device.
-        size_bytes: u64,
-    },
-    /// Something that was durable is not as it was written.
-    #[error(
-        "the store is damaged at byte {offset}: {what}; \
-         it is not opened, because acknowledged writes could be missing"
-    )]
-    Damaged {
-        /// Where on the device.
-        offset: u64,
-        /// What is wrong.
-        what: &'static str,
-    },
-    /// The device reported an error.
-    #[error("the device failed: {0}")]
-    Device(io::Error),
+/// One of a node's devices.
+pub struct Member<D> {
+    /// What errors call it, such as its path.
+    pub name: String,
+    /// A queue of it for each core. [`format`] and [`crate::fsck`] use only the first.
+    pub queues: Vec<D>,
 }
 
-impl From<io::Error> for OpenError {
-    fn from(error: io::Error) -> Self {
-        Self::Device(error)
+impl<D: Device> Member<D> {
+    pub(crate) fn first_queue(&mut self) -> Result<(&str, &mut D), OpenError> {
+        let queue = self.queues.first_mut().ok_or(OpenError::Invalid("a device needs a queue"))?;
+        Ok((&self.name, queue))
     }
 }
 
-/// A store's durable state.
-pub struct Recovered {
-    pub salt: Salt,
-    pub geometry: Geometry,
-    /// With this opening's boot number.
-    pub anchor: Anchor,
-    pub log: Replayed,
-    /// Damaged copies in the head, which have been rewritten.
-    pub errors: u64,
+impl<D: Device> Store<D> {
+    /// Opens the store on one device for one core, formatting it if it is blank. This blocks. All
+    /// that the store then reports is durable.
+    pub fn open(mut device: D, identity: Identity, options: Options) -> Result<Self, OpenError> {
+        let heads = find_heads([Ok(("", &mut device))], identity, options.nonce)?;
+        let mut stores = open_logs(vec![device], heads, &[ShardSet::ALL], &options)?;
+        Ok(stores.pop().expect("there is a store for each core"))
+    }
 }
 
-pub fn recover(
-    device: &mut impl Device,
+impl<D: Device> Store<DeviceSet<D>> {
+    /// Opens the store on all of a node's devices, in any order, formatting them if all are blank.
+    /// It returns a store for each of `cores`, which must have each shard once and need not be
+    /// the cores of the last opening. `options` are for each core. This blocks.
+    pub fn open_cores(
+        mut members: Vec<Member<D>>,
+        cores: &[ShardSet],
+        identity: Identity,
+        options: Options,
+    ) -> Result<Vec<Self>, OpenError> {
+        if !is_partition(cores) {
+            return Err(OpenError::Invalid("each shard needs one core, and each core a shard"));
+        }
+        if members.iter().any(|member| member.queues.len() != cores.len()) {
+            return Err(OpenError::Invalid("each device needs one queue for each core"));
+        }
+        let heads =
+            find_heads(members.iter_mut().map(Member::first_queue), identity, options.nonce)?;
+        let sets = cores.iter().map(|_| take_set(&mut members, &heads)).collect();
+        open_logs(sets, heads, cores, &options)
+    }
+}
+
+/// Makes an empty store of `members`. Without `force`, it changes nothing unless all are blank.
+/// `nonce` is as in [`Options`]. This blocks.
+pub fn format<D: Device>(
+    mut members: Vec<Member<D>>,
     identity: Identity,
-    options: &crate::Options,
-) -> Result<Recovered, OpenError> {
-    let (size_bytes, sector_bytes) = (device.size_bytes(), device.sector_bytes());
-    if sector_bytes < 512 || !BLOCK_BYTES.is_multiple_of(sector_bytes as usize) {
-        return Err(OpenError::SectorSize(sector_bytes));
+    nonce: u64,
+    force: bool,
+) -> Result<(), OpenError> {
+    let mut heads = Vec::new();
+    for member in &mut members {
+        let (name, device) = member.first_queue()?;
+        let head = if force { Head::blank(name, device) } else { Head::read(name, device, None) }?;
+        if head.is_complete() {
+            return Err(OpenError::Occupied.of(name));
+        }
+        heads.push(head);
     }
-    if size_bytes < DEVICE_BYTES_MIN {
-        return Err(OpenError::TooSmall(size_bytes));
+    let mut heads = Heads::plan(&heads, identity, nonce)?;
+    for member in &mut members {
+        let (name, device) = member.first_queue()?;
+        let zeroed = Blocking::new(device).write(0, &vec![0; HEAD_BYTES]);
+        zeroed.map_err(|error| OpenError::from(error).of(name))?;
     }
-    let mut device = Blocking::new(device);
-    // A killed process may have left writes in the cache. After this, what is read is durable.
-    device.flush()?;
-    let head = Head::read(&mut device, size_bytes, identity, options.nonce)?;
-    let (salt, geometry) = (Salt(head.superblock.nonce), head.superblock.geometry);
-    let log = replay::replay(&mut device, salt, geometry, head.anchor, options.retry_slots)?;
+    let mut set = take_set(&mut members, &heads);
+    Ok(heads.write(&mut Blocking::new(&mut set), Boot(0), &Logs::default())?)
+}
 
-    let boot = head.anchor.boot.max(log.boot).0.checked_add(1);
-    let boot = Boot(boot.ok_or(OpenError::Damaged { offset: 0, what: "its boot count is spent" })?);
-    let anchor = Anchor { boot, durable_sequence: log.tail.sequence - 1 };
-    head.write(&mut device, anchor)?;
-    // Without its header, a torn batch stays dead even if later writes happen to complete it.
-    if log.tail.room_bytes(geometry) > 0 {
-        device.write_block(log.tail.offset(geometry), |block| block.fill(0))?;
+/// The next queue of each member, as one device.
+pub(crate) fn take_set<D: Device>(members: &mut [Member<D>], heads: &Heads) -> DeviceSet<D> {
+    let queues = heads.order.iter().map(|&index| members[index].queues.remove(0));
+    DeviceSet::new(queues.collect(), &heads.sizes())
+}
+
+/// The superblocks that the devices have, or, if none is part of a store, are to get.
+fn find_heads<'a, D: Device + 'a>(
+    devices: impl IntoIterator<Item = Result<(&'a str, &'a mut D), OpenError>>,
+    identity: Identity,
+    nonce: u64,
+) -> Result<Heads, OpenError> {
+    let mut heads = Vec::new();
+    for device in devices {
+        let (name, device) = device?;
+        // A killed process may have left writes in the cache. After this, what is read is durable.
+        Blocking::new(device).flush().map_err(|error| OpenError::from(error).of(name))?;
+        heads.push(Head::read(name, device, Some(identity))?);
     }
-    Ok(Recovered { salt, geometry, anchor, log, errors: head.damaged_copies })
+    if heads.iter().any(Head::is_complete) {
+        Heads::gather(&heads)
+    } else {
+        Heads::plan(&heads, identity, nonce)
+    }
+}
+
+/// `devices` has a queue of the whole volume for each of `cores`.
+fn open_logs<D: Device>(
+    mut devices: Vec<D>,
+    mut heads: Heads,
+    cores: &[ShardSet],
+    options: &Options,
+) -> Result<Vec<Store<D>>, OpenError> {
+    if !Budget::new(&heads.volume, cores[0], cores.len(), options.chunk_bytes_max).is_workable() {
+        return Err(OpenError::TooManyCores(cores.len()));
+    }
+    let (boot, logs) = (Boot(heads.first().boot.0 + 1), heads.first().logs.clone());
+    let mut device = devices.remove(0);
+    let mut found = recover(&mut Blocking::new(&mut device), &heads, options.retry_slots, false)?;
+    heads.write(&mut Blocking::new(&mut device), boot, &logs)?;
+    seal(&mut Blocking::new(&mut device), &heads, &found)?;
+    let mut errors = heads.damaged_copies;
+    if logs.shard_sets() != cores {
+        errors += found.iter().map(|it| it.damaged_anchors + it.damaged_pages).sum::<u64>();
+        device = regroup::regroup(device, &mut heads, found, cores, options)?;
+        found = recover(&mut Blocking::new(&mut device), &heads, options.retry_slots, false)?;
+    }
+    devices.insert(0, device);
+    let assemble =
+        |(core, (device, found))| Store::assemble(device, heads.first(), core, found, options);
+    let mut stores: Vec<_> = devices.into_iter().zip(found).enumerate().map(assemble).collect();
+    stores[0].add_errors(errors);
+    Ok(stores)
+}
+
+/// Makes the end that recovery found for each log its end for good.
+fn seal(
+    device: &mut Blocking<impl Device>,
+    heads: &Heads,
+    found: &[Recovered],
+) -> Result<(), OpenError> {
+    for (core, Recovered { anchor, log, .. }) in found.iter().enumerate() {
+        for offset in heads.first().logs.anchor_offsets(core) {
+            device.write_block(offset as u64, |it| anchor.emit(heads.volume.salt, offset, it))?;
+        }
+        // Without its header, a torn batch stays dead even if later writes happen to complete it.
+        device.write_block(log.tail.offset(heads.volume.geometry), |_| {})?;
+    }
+    Ok(())
 }

@@ -1,13 +1,16 @@
-//! The store's side of the contract with the protocols.
+//! The store's side of the contract with the protocols, and the deletion of chunks.
 
 use super::Store;
 use crate::buffers::{Buffer, Purpose};
 use crate::device::Device;
-use crate::format::batch::{HEADER_BYTES, Item};
-use crate::format::chunk::StoredChunk;
-use crate::format::{BLOCK_BYTES, padded};
-use bidcast_protocol::entry::Entry;
-use bidcast_protocol::hash::{Address, ChunkId, RecordKey, checksum};
+use crate::format::item::{Item, Note};
+use crate::format::padded;
+use crate::index::Slot;
+use crate::parts::Parts;
+use crate::reader::Target;
+use crate::space::Hold;
+use bidcast_protocol::entry::{Entry, Verdict};
+use bidcast_protocol::hash::{Address, ChunkId, RecordKey};
 use bidcast_protocol::ids::{Boot, ShardSet, Version};
 use bidcast_protocol::retry_memory::RetryMemory;
 use bidcast_protocol::storage::{
@@ -18,30 +21,84 @@ use std::ops::ControlFlow;
 /// No request for a chunk buffer or a read is taken while this many answers are owed or waiting.
 const ANSWERS_MAX: usize = 4096;
 
+/// The deletion of a chunk, to ask [`Store::is_durable`] about. Later ones are greater.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Deletion(u64);
+
 impl<D: Device> Store<D> {
-    fn has_room_for_answer(&self) -> bool {
-        self.completions.len() + self.chunk_writer.requests() < ANSWERS_MAX
+    /// Forgets a chunk at once, whether it is stored, lost or absent. A crash may bring it back
+    /// until the deletion is durable. It is `Busy` while the chunk is being written or moved, and
+    /// never `Full`.
+    pub fn delete_chunk(&mut self, id: &ChunkId) -> Result<Deletion, StoreError> {
+        self.begin_write(|| id.address())?;
+        if self.parts.chunk_writer.has(id) {
+            return Err(StoreError::Busy);
+        }
+        if self.parts.index.chunk(id).is_some() || self.parts.index.is_chunk_lost(id) {
+            self.check_room(true)?;
+            let parts = &mut self.parts;
+            parts.append(&Item::Note(Note::ChunkDeleted(*id)))?;
+            parts.findings.clear_chunk(id);
+            parts.index.remove_chunk(id).inspect(|old| parts.space.remove_chunk(old));
+        }
+        self.parts.log.hurry();
+        Ok(Deletion(self.parts.log.last_sequence()))
     }
 
-    /// Finds room for a new chunk, and pads its buffer to whole blocks.
-    fn place_chunk(
-        &mut self,
-        ChunkInfo { domain, length, .. }: ChunkInfo,
-        buffer: &mut Buffer<D::Memory>,
-    ) -> Result<StoredChunk, StoreError> {
+    /// Whether a deletion since this opening, and each before it, would survive a power loss.
+    pub fn is_durable(&self, deletion: Deletion) -> bool {
+        deletion.0 <= self.parts.log.durable().sequence
+    }
+
+    fn has_room_for_answer(&self) -> bool {
+        self.completions.len() + self.parts.chunk_writer.requests() < ANSWERS_MAX
+    }
+
+    fn free_bytes(&self) -> u64 {
+        let Parts { budget, space, .. } = &self.parts;
+        if self.failed { 0 } else { budget.free_bytes(space, self.parts.pending_bytes()) }
+    }
+
+    fn begin_write(&mut self, address: impl FnOnce() -> Address) -> Result<(), StoreError> {
+        let shards = self.parts.shards;
         if self.failed {
             return Err(StoreError::Device);
         }
+        if shards != ShardSet::ALL && shards.0 >> address().shard().0 & 1 == 0 {
+            return Err(StoreError::Missing);
+        }
+        self.needs_poll = true;
+        self.upkeep.note_request();
+        Ok(())
+    }
+
+    /// A write waits while upkeep needs the free segments. If upkeep has run out of garbage, one
+    /// that only makes more may take some of them.
+    fn check_room(&self, only_frees: bool) -> Result<(), StoreError> {
+        let Parts { budget, space, .. } = &self.parts;
+        let has_room = budget.has_room(space.pool(), 0)
+            || only_frees && self.upkeep.is_idle(space) && budget.has_last_room(space.pool());
+        if has_room { Ok(()) } else { Err(StoreError::Busy) }
+    }
+
+    /// Whether committing `entry` would add to the contents of the store.
+    fn would_grow(&self, entry: &Entry) -> bool {
+        match entry.outcome.verdict {
+            Verdict::Stored => true,
+            Verdict::Deleted => self.record(entry.key.address(), entry.key).is_none(),
+            Verdict::ConditionFailed | Verdict::NotFound => false,
+        }
+    }
+
+    /// Whether a new chunk can be taken.
+    fn check_chunk(&self, length: u32, buffer: &Buffer<D::Memory>) -> Result<(), StoreError> {
         if length == 0 || buffer.payload != (0..length as usize) {
-            return Err(StoreError::Corrupt);
+            Err(StoreError::Corrupt)
+        } else if padded(length as usize) as u64 > self.free_bytes() {
+            Err(StoreError::Full)
+        } else {
+            Ok(())
         }
-        let padded_bytes = padded(length as usize);
-        if padded_bytes as u64 > self.free_bytes() {
-            return Err(StoreError::Full);
-        }
-        let span = self.space.take_span(padded_bytes as u64).ok_or(StoreError::Full)?;
-        buffer.memory.as_mut()[length as usize..padded_bytes].fill(0);
-        Ok(StoredChunk { domain, length, checksum: checksum(buffer.as_ref()), span })
     }
 }
 
@@ -53,20 +110,21 @@ impl<D: Device> Storage for Store<D> {
     }
 
     fn usage(&self) -> Usage {
-        let totals = self.index.totals();
+        let Parts { index, budget, space, errors, .. } = &self.parts;
+        let totals = index.totals();
         Usage {
-            capacity_bytes: self.space.geometry().size_bytes(),
+            capacity_bytes: budget.share(space.geometry().size_bytes()),
             free_bytes: self.free_bytes(),
             live_bytes: totals.live_bytes,
             records: totals.records,
             chunks: totals.chunks,
-            errors: self.errors,
+            errors: *errors,
             failed: self.failed,
         }
     }
 
     fn highest_version(&self) -> Version {
-        self.highest_version
+        self.parts.highest_version
     }
 
     fn take_undecided(&mut self) -> Vec<Undecided> {
@@ -74,49 +132,54 @@ impl<D: Device> Storage for Store<D> {
     }
 
     fn retry_memory(&mut self) -> &mut RetryMemory {
-        &mut self.retry_memory
+        &mut self.parts.retry_memory
     }
 
     fn prepare(&mut self, entry: &Entry) -> Result<LogPosition, StoreError> {
-        if self.failed {
-            return Err(StoreError::Device);
-        }
-        let position = self.log.next_position();
-        let item = Item::Prepared(position, *entry);
-        let length = item.length();
-        let needed_bytes = (padded(HEADER_BYTES + length) + BLOCK_BYTES) as u64;
-        let room_bytes = self.log.room_bytes(&self.space);
-        if needed_bytes > room_bytes || !entry.is_within_bounds() {
+        self.begin_write(|| entry.key.address())?;
+        let is_exhausted =
+            self.parts.budget.is_exhausted(&self.parts.space, self.parts.pending_bytes());
+        if !entry.is_within_bounds() || is_exhausted && self.would_grow(entry) {
             return Err(StoreError::Full);
         }
-        // Marks go first: if this entry survives a crash, so must every earlier commit.
-        self.needs_poll = true;
-        self.ledger.log_marks(&mut self.log, &mut self.queue, &mut self.space)?;
-        if needed_bytes + self.owed_bytes() > self.log.room_bytes(&self.space)
-            || !self.ledger.has_room(length)
-        {
+        self.check_room(entry.outcome.verdict != Verdict::Stored)?;
+        let parts = &mut self.parts;
+        let position = LogPosition(parts.log.last_position().0 + 1);
+        let item = Item::Prepared(position, *entry);
+        if !parts.ledger.has_room(item.length()) {
             return Err(StoreError::Busy);
         }
-        let place = self.log.append(&mut self.queue, &mut self.space, &item, length)?;
-        self.ledger.prepare(position, place);
-        self.highest_version = self.highest_version.max(entry.outcome.version);
-        self.retry_memory.remember(entry.request, entry.outcome);
+        let appended = parts.append(&item);
+        parts.log.hurry();
+        let place = appended?;
+        parts.ledger.prepare(position, place, entry.key.name.len());
+        parts.space.hold(parts.space.geometry().segment_at(place.offset()), Hold::Use);
+        parts.highest_version = parts.highest_version.max(entry.outcome.version);
+        parts.retry_memory.remember(entry.request, entry.outcome);
         Ok(position)
     }
 
     fn durable(&self) -> LogPosition {
-        self.log.durable().position
+        self.parts.log.durable().position
     }
 
     fn commit(&mut self, position: LogPosition, entry: &Entry) {
         debug_assert!(position <= self.durable(), "only a durable entry may be committed");
-        if let Some(place) = self.ledger.commit(position, self.now) {
-            self.index.apply(entry, place);
+        let Parts { ledger, index, space, .. } = &mut self.parts;
+        let Some(place) = ledger.commit(position, self.now) else { return };
+        if let Some(new) = Slot::for_entry(entry, place)
+            && let Some(old) = index.raise(entry.key, new)
+        {
+            space.add_record(&new);
+            old.inspect(|old| space.remove_record(old));
         }
+        space.release(space.geometry().segment_at(place.offset()), Hold::Use);
+        self.upkeep.note_request();
     }
 
     fn record(&self, address: Address, key: RecordKey) -> Option<RecordInfo> {
-        self.index.record(address, key).map(|(info, _)| info)
+        let index = &self.parts.index;
+        index.find(address, key).map(|handle| index.slot(handle).info())
     }
 
     fn scan(
@@ -125,7 +188,7 @@ impl<D: Device> Storage for Store<D> {
         from: RecordKey,
         visit: &mut dyn FnMut(RecordKey, RecordInfo) -> ControlFlow<()>,
     ) {
-        self.index.scan(shards, from, visit);
+        self.parts.index.scan(shards, from, visit);
     }
 
     fn read_record(
@@ -134,55 +197,66 @@ impl<D: Device> Storage for Store<D> {
         key: RecordKey,
         token: Token,
     ) -> Result<Option<&[u8]>, StoreError> {
-        let (info, place) = self.index.record(address, key).ok_or(StoreError::Missing)?;
-        if info.summary.is_none() {
+        let handle = self.parts.index.find(address, key).ok_or(StoreError::Missing)?;
+        let slot = self.parts.index.slot(handle);
+        let (place, version) = (slot.place, slot.version());
+        if slot.is_lost() {
+            return Err(StoreError::Corrupt);
+        }
+        if slot.live_bytes().is_none() {
             return Ok(Some(&[]));
+        }
+        if let Some(range) = self.cache.find(place, version) {
+            return Ok(Some(self.cache.bytes(range)));
         }
         if !self.has_room_for_answer() {
             return Err(StoreError::Busy);
         }
-        self.reader.read_record(&mut self.queue, token, place)?;
+        let Parts { reader, queue, space, .. } = &mut self.parts;
+        reader.start(queue, space, Target::Record { token, handle, place, version })?;
         self.needs_poll = true;
         Ok(None)
     }
 
     fn chunk(&self, id: &ChunkId) -> Option<ChunkInfo> {
-        let chunk = self.index.chunk(id)?;
-        Some(ChunkInfo { id: *id, domain: chunk.domain, length: chunk.length })
+        let chunk = self.parts.index.chunk(id).filter(|_| !self.parts.findings.doubts(id))?;
+        Some(chunk.info(*id))
     }
 
     fn chunk_buffer(&mut self, length: u32) -> Option<Self::Buffer> {
         self.has_room_for_answer()
-            .then(|| self.queue.buffer(Purpose::ChunkWrite, length as usize))?
+            .then(|| self.parts.queue.buffer(Purpose::ChunkWrite, length as usize))?
     }
 
-    fn write_chunk(&mut self, info: ChunkInfo, mut buffer: Self::Buffer, token: Token) {
+    fn write_chunk(&mut self, info: ChunkInfo, buffer: Self::Buffer, token: Token) {
         self.needs_poll = true;
-        if self.index.chunk(&info.id).is_some() {
+        if self.chunk(&info.id).is_some() {
             self.completions.push_back(Completion::ChunkWritten(token, Ok(())));
-        } else if !self.chunk_writer.follow(info.id, token) {
-            match self.place_chunk(info, &mut buffer) {
-                Ok(chunk) => return self.chunk_writer.push(token, info.id, chunk, buffer),
-                Err(error) => {
-                    self.completions.push_back(Completion::ChunkWritten(token, Err(error)))
-                }
+        } else if self.parts.chunk_writer.has(&info.id) {
+            self.parts.chunk_writer.follow(info.id, token);
+        } else {
+            let begun = self.begin_write(|| info.id.address());
+            match begun.and_then(|()| self.check_chunk(info.length, &buffer)) {
+                Ok(()) => return self.parts.chunk_writer.push(token, info, buffer),
+                refusal => self.completions.push_back(Completion::ChunkWritten(token, refusal)),
             }
         }
-        self.queue.release(buffer);
+        self.parts.queue.release(buffer);
     }
 
     fn read_chunk(&mut self, id: &ChunkId, token: Token) -> Result<(), StoreError> {
-        let chunk = self.index.chunk(id).ok_or(StoreError::Missing)?.clone();
+        let chunk = self.parts.index.chunk(id).ok_or(StoreError::Missing)?.clone();
         if !self.has_room_for_answer() {
             return Err(StoreError::Busy);
         }
-        self.reader.read_chunk(&mut self.queue, token, *id, chunk)?;
+        let Parts { reader, queue, space, .. } = &mut self.parts;
+        reader.start(queue, space, Target::Chunk { token: Some(token), id: *id, chunk })?;
         self.needs_poll = true;
         Ok(())
     }
 
     fn release(&mut self, buffer: Self::Buffer) {
-        self.queue.release(buffer);
+        self.parts.queue.release(buffer);
     }
 
     fn poll_completion(&mut self) -> Option<Completion<Self::Buffer>> {

@@ -1,21 +1,94 @@
 //! Devices that fail, or change what they were given.
 
 use crate::support::*;
-use bidcast_protocol::ids::Boot;
+use bidcast_protocol::ids::{Boot, Version};
 use bidcast_protocol::storage::{LogPosition, Storage, StoreError};
 use bidcast_protocol::time::Instant;
-use spdk_store::{Fault, MemoryDisk, OpenError};
+use spdk_store::{Damage, Fault, MemoryDisk, OpenError};
 
 const HEAD_BLOCKS: [u64; 4] = [0, 256 << 10, 512 << 10, 768 << 10];
 
+fn lost(name: &str, version: u64) -> Vec<Damage> {
+    vec![Damage::Record { bucket: key(name).bucket, name: name.into(), version: Version(version) }]
+}
+
 #[test]
-fn a_damaged_record_is_never_returned() {
+fn a_damaged_record_is_reported_until_it_is_written_again() {
     let (disk, value) = (small_disk(), bytes(1, 9000));
     let mut store = open(&disk);
-    write(&mut store, &stored("a", 1, &value)).unwrap();
+    write(&mut store, &stored("a", 1, b"older")).unwrap();
+    write(&mut store, &stored("a", 2, &value)).unwrap();
+    store.checkpoint().unwrap();
     flip(&disk, find(&disk, &value) + 8999);
     assert_eq!(get(&mut store, "a"), Err(StoreError::Corrupt));
-    assert_eq!((store.usage().errors, store.usage().failed), (1, false));
+    for from_checkpoint in [false, true, true] {
+        assert_eq!((store.usage().errors, store.usage().failed), (1, false));
+        assert_eq!(store.damage().collect::<Vec<_>>(), lost("a", 2));
+        assert_eq!(get(&mut store, "a"), Err(StoreError::Corrupt));
+        if from_checkpoint {
+            store.checkpoint().unwrap();
+        }
+        disk.power_loss();
+        store = open(&disk);
+    }
+    write(&mut store, &stored("a", 2, &value)).unwrap();
+    store.sync().unwrap();
+    let mut store = open(&disk);
+    assert_eq!((store.damage().count(), store.usage().errors), (0, 0));
+    assert_eq!(get(&mut store, "a").unwrap(), value);
+}
+
+#[test]
+fn any_flipped_byte_in_the_log_is_harmless_reported_or_refused() {
+    let values = [1, 2, 3].map(|seed| bytes(seed, 100));
+    let (mut salvaged, mut refused) = (0, 0);
+    for offset in (0..4).flat_map(|batch| (0..260).map(move |byte| batch * 4096 + byte)) {
+        let disk = small_disk();
+        let mut store = open(&disk);
+        for (name, version) in [("a", 0), ("a", 1), ("b", 2)] {
+            write(&mut store, &stored(name, version as u64, &values[version])).unwrap();
+        }
+        store.sync().unwrap();
+        flip(&disk, LOG_START + offset);
+        let mut store = match try_open(&disk) {
+            Err(OpenError::Damaged { .. }) => {
+                refused += 1;
+                continue;
+            }
+            opened => opened.unwrap(),
+        };
+        let (damage, errors) = (store.damage().collect::<Vec<_>>(), store.usage().errors);
+        assert_eq!(errors, damage.len() as u64);
+        salvaged += errors;
+        for (name, version) in [("a", 1), ("b", 2)] {
+            let is_lost = damage == lost(name, version as u64);
+            let expected =
+                if is_lost { Err(StoreError::Corrupt) } else { Ok(values[version].clone()) };
+            assert_eq!(get(&mut store, name), expected);
+        }
+    }
+    assert!(salvaged >= 2 * 76 && refused > 200, "{salvaged} salvaged, {refused} refused");
+}
+
+#[test]
+fn compaction_saves_what_is_intact_and_reports_the_rest() {
+    let (disk, value) = (small_disk(), bytes(1, 100));
+    let mut store = open(&disk);
+    for name in ["before", "hit", "after"] {
+        write(&mut store, &stored(name, 1, &value)).unwrap();
+    }
+    store.checkpoint().unwrap();
+    flip(&disk, LOG_START + 20);
+    disk.poke(LOG_START + 4096, &bytes(2, 4096));
+    // Every other segment keeps more that is live than the damaged one.
+    for version in 2..600 {
+        write_patiently(&mut store, &stored("filler", version, &bytes(version, 60_000))).unwrap();
+        write_patiently(&mut store, &stored(&version.to_string(), version, &[1; 500])).unwrap();
+    }
+    store.sync().unwrap();
+    let mut store = open(&disk);
+    assert_eq!(store.damage().collect::<Vec<_>>(), lost("hit", 1));
+    assert!(["before", "after"].iter().all(|name| get(&mut store, name).unwrap() == value));
 }
 
 #[test]
@@ -33,7 +106,7 @@ fn a_misdirected_write_is_noticed() {
 }
 
 #[test]
-fn a_damaged_chunk_is_forgotten_and_a_new_put_replaces_it() {
+fn a_damaged_chunk_is_reported_until_a_new_put_replaces_it() {
     let (disk, chunk) = (small_disk(), bytes(1, 100_000));
     let id = chunk_info(&chunk).id;
     put_chunk(&mut open(&disk), &chunk).unwrap();
@@ -41,11 +114,19 @@ fn a_damaged_chunk_is_forgotten_and_a_new_put_replaces_it() {
 
     let mut store = open(&disk);
     assert_eq!(get_chunk(&mut store, &id), Err(StoreError::Corrupt));
-    assert_eq!((store.chunk(&id), store.usage().errors, store.usage().live_bytes), (None, 1, 0));
+    for _ in 0..3 {
+        assert_eq!(
+            (store.chunk(&id), store.usage().errors, store.usage().live_bytes),
+            (None, 1, 0)
+        );
+        assert!(store.damage().eq([Damage::Chunk(chunk_info(&chunk))]));
+        store = open(&disk);
+        store.checkpoint().unwrap();
+    }
     put_chunk(&mut store, &chunk).unwrap();
     let mut store = open(&disk);
     assert_eq!(get_chunk(&mut store, &id).unwrap(), chunk);
-    assert_eq!(store.usage().chunks, 1);
+    assert_eq!((store.usage().chunks, store.damage().count()), (1, 0));
 }
 
 /// A disk with three batches of two blocks, of which the anchor knows nothing.
@@ -67,7 +148,7 @@ fn only_the_last_batch_can_be_torn() {
         match try_open(&disk) {
             Ok(store) => assert!(block >= 4 && store.durable() == LogPosition(2)),
             Err(OpenError::Damaged { offset, .. }) => {
-                assert!(block < 4 && offset == LOG_START + block / 2 * 8192);
+                assert!(block < 4 && (offset - LOG_START) / 8192 == block / 2);
             }
             Err(other) => panic!("{other}"),
         }
@@ -159,4 +240,19 @@ fn a_failed_read_loses_nothing() {
     assert!(matches!(try_open(&disk), Err(OpenError::Device(_))));
     disk.set_fault(None);
     assert_eq!(get_chunk(&mut open(&disk), &chunk_info(b"chunk").id).unwrap(), b"chunk");
+}
+
+#[test]
+fn a_chunk_that_the_device_keeps_failing_to_read_is_stored_again() {
+    let (disk, info) = (small_disk(), chunk_info(b"chunk"));
+    let mut store = open(&disk);
+    put_chunk(&mut store, b"chunk").unwrap();
+    disk.set_fault(Some(Fault::Reads));
+    for _ in 0..3 {
+        assert_eq!(store.chunk(&info.id), Some(info));
+        assert_eq!(get_chunk(&mut store, &info.id), Err(StoreError::Device));
+    }
+    assert!(store.chunk(&info.id).is_none() && store.damage().eq([Damage::Chunk(info)]));
+    put_chunk(&mut store, b"chunk").unwrap();
+    assert!(store.chunk(&info.id).is_some() && store.damage().count() == 0);
 }

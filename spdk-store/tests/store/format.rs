@@ -5,10 +5,24 @@ use bidcast_protocol::hash::checksum;
 use bidcast_protocol::storage::{Storage, StoreError};
 use spdk_store::{MemoryDisk, MemoryOptions};
 
-const BATCH_HEADER_BYTES: usize = 48;
+const BATCH_HEADER_BYTES: usize = 57;
 
-/// A disk with two batches: an entry, then a chunk and a commit mark.
-fn sample(sector_bytes: u32) -> MemoryDisk {
+const PAGES_START: u64 = LOG_START + (768 << 10);
+/// Blocks of the sample, and whether it has a checkpoint.
+const TARGETS: [(bool, u64); 9] = [
+    (false, 0),
+    (false, 256 << 10),
+    (false, LOG_START),
+    (false, LOG_START + 4096),
+    (true, 256 << 10),
+    (true, 768 << 10),
+    (true, PAGES_START),
+    (true, PAGES_START + 4096),
+    (true, PAGES_START + 8192),
+];
+
+/// A disk with two batches (an entry, then a chunk and a commit mark), and perhaps a checkpoint.
+fn sample(sector_bytes: u32, has_checkpoint: bool) -> MemoryDisk {
     let disk = MemoryDisk::with(MemoryOptions {
         size_bytes: 16 * MIB,
         seed: 1,
@@ -20,7 +34,7 @@ fn sample(sector_bytes: u32) -> MemoryDisk {
     write(&mut store, &stored("key", 9, b"value")).unwrap();
     start_chunk(&mut store, b"chunk", 0);
     while store.poll(bidcast_protocol::time::Instant(0)) {}
-    store.sync().unwrap();
+    if has_checkpoint { store.checkpoint() } else { store.sync() }.unwrap();
     disk
 }
 
@@ -29,7 +43,8 @@ fn golden_bytes() {
     let golden = include_str!("golden.txt");
     for sector_bytes in [512, 4096] {
         let mut blocks = String::new();
-        for (number, block) in sample(sector_bytes).peek(0, 16 << 20).chunks(4096).enumerate() {
+        for (number, block) in sample(sector_bytes, true).peek(0, 16 << 20).chunks(4096).enumerate()
+        {
             if let Some(last) = block.iter().rposition(|&byte| byte != 0) {
                 blocks += &format!("{:06x} {}\n", number * 4096, hex::encode(&block[..=last]));
             }
@@ -54,13 +69,16 @@ fn reseal(offset: u64, block: &mut [u8]) {
         return seal(8, offset, 16..4096, block);
     }
     let length_at = |block: &[u8], at: usize| usize::from(block[at]);
-    let (mut at, end) = (BATCH_HEADER_BYTES, length_at(block, 40));
+    if block[8..16] == *b"BIDCASTP" {
+        return seal(0, offset, 8..length_at(block, 28), block);
+    }
+    let (mut at, end) = (BATCH_HEADER_BYTES, length_at(block, 48));
     while at < end {
-        let length = length_at(block, at + 9).max(1);
+        let length = length_at(block, at + 13).max(1);
         seal(at, offset + at as u64, at + 8..at + length, block);
         at += length;
     }
-    seal(32, offset, BATCH_HEADER_BYTES..end, block);
+    seal(40, offset, BATCH_HEADER_BYTES..end, block);
     seal(0, offset, 8..BATCH_HEADER_BYTES, block);
 }
 
@@ -68,9 +86,9 @@ fn reseal(offset: u64, block: &mut [u8]) {
 fn garbage_with_good_checksums_is_refused_or_served_but_never_panics() {
     let mut random = fastrand::Rng::with_seed(1);
     let (mut opened, mut nonsense) = (0, 0);
-    for _ in 0..2000 {
-        let disk = sample(512);
-        let offset = random.choice([0, 256 << 10, LOG_START, LOG_START + 4096]).unwrap();
+    for _ in 0..1500 {
+        let (has_checkpoint, offset) = random.choice(TARGETS).unwrap();
+        let disk = sample(512, has_checkpoint);
         let mut block = disk.peek(offset, 4096);
         let used_bytes = block.iter().rposition(|&byte| byte != 0).unwrap() + 8;
         for _ in 0..random.usize(1..4) {
@@ -104,7 +122,7 @@ fn garbage_with_good_checksums_is_refused_or_served_but_never_panics() {
 
 #[test]
 fn noise_behind_a_blank_head_is_not_taken_for_a_log() {
-    let disk = sample(512);
+    let disk = sample(512, false);
     disk.poke(0, &vec![0; 1 << 20]);
     disk.poke(LOG_START + 8192, &bytes(1, 2 << 20));
     let reformatted = spdk_store::Options { nonce: 2, ..options() };

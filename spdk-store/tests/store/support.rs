@@ -3,10 +3,12 @@
 use bidcast_protocol::entry::{Entry, Outcome, Verdict};
 use bidcast_protocol::hash::{ChunkId, RecordKey};
 use bidcast_protocol::ids::{
-    BucketId, Call, ClusterId, DedupDomain, Epoch, NodeId, RequestId, Session, Version,
+    BucketId, Call, ClusterId, DedupDomain, Epoch, NodeId, RequestId, Session, ShardSet, Version,
 };
 use bidcast_protocol::storage::{ChunkInfo, Completion, Storage, StoreError, Token};
-use spdk_store::{Device, Identity, MemoryDevice, MemoryDisk, OpenError, Options, Store};
+use spdk_store::{
+    Device, DeviceSet, Identity, Member, MemoryDevice, MemoryDisk, OpenError, Options, Store,
+};
 
 pub const MIB: u64 = 1 << 20;
 pub const IDENTITY: Identity =
@@ -119,4 +121,33 @@ pub fn find(disk: &MemoryDisk, needle: &[u8]) -> u64 {
 
 pub fn flip(disk: &MemoryDisk, offset: u64) {
     disk.poke(offset, &[disk.peek(offset, 1)[0] ^ 0x10]);
+}
+
+/// One core's store, of a node that may have several devices.
+pub type CoreStore = Store<DeviceSet<MemoryDevice>>;
+
+/// The disks, named `disk0` and so on.
+pub fn members(disks: &[MemoryDisk], cores: usize) -> Vec<Member<MemoryDevice>> {
+    let member = |(index, disk): (_, &MemoryDisk)| Member {
+        name: format!("disk{index}"),
+        queues: disk.queues(cores),
+    };
+    disks.iter().enumerate().map(member).collect()
+}
+
+pub fn shard_sets(cores: usize) -> Vec<ShardSet> {
+    let set = |core| ShardSet((core..16).step_by(cores).fold(0, |set, shard| set | 1 << shard));
+    (0..cores).map(set).collect()
+}
+
+pub fn open_cores(disks: &[MemoryDisk], cores: usize) -> Result<Vec<CoreStore>, OpenError> {
+    Store::open_cores(members(disks, cores), &shard_sets(cores), IDENTITY, options())
+}
+
+/// Like [`write`], and waits for upkeep if the store is busy.
+pub fn write_patiently(store: &mut Store<impl Device>, entry: &Entry) -> Result<(), StoreError> {
+    match write(store, entry) {
+        Err(StoreError::Busy) => store.sync().and_then(|()| write(store, entry)),
+        result => result,
+    }
 }

@@ -2,7 +2,7 @@
 
 use crate::device::{Command, Device, Tag, Transfer};
 use crate::format::head::HEAD_BYTES;
-use crate::format::{BLOCK_BYTES, narrow};
+use crate::format::{BLOCK_BYTES, narrow, padded};
 use std::io;
 use std::ops::Range;
 
@@ -20,28 +20,44 @@ impl<'a, D: Device> Blocking<'a, D> {
         Self { device, memory: None, window: 0..0 }
     }
 
-    /// Reads `length` bytes, at most a MiB, at `offset`. It reads ahead, but not beyond `limit`.
+    /// Reads `length` bytes at `offset`, whose blocks are a MiB at most. It reads ahead, but not
+    /// beyond the block that `limit` is in.
     pub fn read(&mut self, offset: u64, length: usize, limit: u64) -> io::Result<&[u8]> {
-        if offset < self.window.start || offset + length as u64 > self.window.end {
-            let range = 0..narrow(limit - offset).min(WINDOW_BYTES);
-            let (memory, end) = (self.take_memory()?, offset + range.end as u64);
-            self.memory = self.run(Command::Read(Transfer { offset, memory, range }))?;
-            self.window = offset..end;
+        let end = offset + length as u64;
+        if offset < self.window.start || end > self.window.end {
+            let start = offset - offset % BLOCK_BYTES as u64;
+            // A bad sector in what was only read ahead must not fail the read.
+            self.fetch(start, limit.max(end)).or_else(|_| self.fetch(start, end))?;
         }
         let memory = self.memory.as_ref().map_or(&[][..], AsRef::as_ref);
         Ok(&memory[narrow(offset - self.window.start)..][..length])
     }
 
-    /// Durably writes the block that `fill` makes.
-    pub fn write_block(&mut self, offset: u64, fill: impl FnOnce(&mut [u8])) -> io::Result<()> {
-        let (mut memory, range) = (self.take_memory()?, 0..BLOCK_BYTES);
-        fill(&mut memory.as_mut()[range.clone()]);
+    /// Durably writes whole blocks, at most a MiB.
+    pub fn write(&mut self, offset: u64, bytes: &[u8]) -> io::Result<()> {
+        let (mut memory, range) = (self.take_memory()?, 0..bytes.len());
+        memory.as_mut()[range.clone()].copy_from_slice(bytes);
         self.memory = self.run(Command::WriteDurably(Transfer { offset, memory, range }))?;
         Ok(())
     }
 
+    /// Durably writes the block that `fill` makes of zeros.
+    pub fn write_block(&mut self, offset: u64, fill: impl FnOnce(&mut [u8])) -> io::Result<()> {
+        let mut block = [0; BLOCK_BYTES];
+        fill(&mut block);
+        self.write(offset, &block)
+    }
+
     pub fn flush(&mut self) -> io::Result<()> {
         self.run(Command::Flush).map(drop)
+    }
+
+    fn fetch(&mut self, offset: u64, end: u64) -> io::Result<()> {
+        let range = 0..padded(narrow(end - offset).min(WINDOW_BYTES));
+        let (memory, end) = (self.take_memory()?, offset + range.end as u64);
+        self.memory = self.run(Command::Read(Transfer { offset, memory, range }))?;
+        self.window = offset..end;
+        Ok(())
     }
 
     fn take_memory(&mut self) -> io::Result<D::Memory> {
