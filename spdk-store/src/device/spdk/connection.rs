@@ -1,6 +1,7 @@
 //! A controller's administrative side. Every call here may block, up to a time-out.
 
 use super::environment::{Environment, forget_complaints, refusal};
+use super::pace::Pace;
 use super::pair::Pair;
 use super::{ControllerConfig, SpdkError};
 use rustix::io::Errno;
@@ -8,7 +9,7 @@ use spdk_sys as sys;
 use std::ffi::CString;
 use std::ptr::{self, NonNull};
 use std::sync::{Mutex, MutexGuard, PoisonError};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 /// Enough for a full queue of 1 MiB transfers on a controller that takes 128 KiB at a time.
 const REQUESTS: u32 = 2048;
@@ -51,11 +52,10 @@ fn attached() -> MutexGuard<'static, Vec<String>> {
 
 /// Calls `step` until it has a result or `patience` has run out.
 pub(super) fn wait_for<T>(patience: Duration, mut step: impl FnMut() -> Option<T>) -> Option<T> {
-    let began = Instant::now();
+    let mut pace = Pace::new();
     loop {
-        let is_late = began.elapsed() > patience;
         match step() {
-            None if !is_late => std::thread::sleep(NAP),
+            None if pace.look() < patience => std::thread::sleep(NAP),
             result => return result,
         }
     }

@@ -17,7 +17,8 @@ use std::sync::Arc;
 const REVIEW_EVERY: Duration = Duration::from_millis(50);
 
 /// A [`Device`] on a queue pair of its own. It takes no lock, and has no descriptor: while it has
-/// commands, [`Device::next_deadline`] says when to poll.
+/// commands, [`Device::next_deadline`] says when to poll, and a reset of the controller waits for
+/// that poll.
 ///
 /// After a write that may have been lost or may yet arrive, it only reads.
 pub struct SpdkDevice {

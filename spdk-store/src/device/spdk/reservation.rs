@@ -120,7 +120,9 @@ impl Claim {
     }
 
     pub fn end_session(&mut self) {
-        self.pair.take().map(Pair::free);
+        if let Some(pair) = self.pair.take() {
+            pair.free();
+        }
     }
 
     fn acquire(&mut self, dead_key: Option<u64>) -> Result<(), SpdkError> {
