@@ -15,7 +15,7 @@ use spdk_store::device::spdk::{Controller, ControllerConfig, DmaMemory, SpdkDevi
 use spdk_store::device::{Command, Tag, Transfer};
 use std::net::{Ipv4Addr, TcpListener};
 use std::time::{Duration, Instant};
-use target::Plan;
+use target::{Disk, Plan};
 
 /// The size of a read, and the reads in flight.
 const LOADS: [(usize, u64); 4] = [(4 << 10, 1), (4 << 10, 32), (128 << 10, 8), (1 << 20, 4)];
@@ -27,10 +27,12 @@ fn main() -> Result<()> {
     let mut cpus = (0..CpuSet::MAX_CPU).filter(|&cpu| allowed.is_set(cpu));
     let (target_cpu, cpu) = cpus.next().zip(cpus.next()).context("this needs two CPUs")?;
     let folder = tempfile::tempdir()?;
+    let params = json!({"block_size": 4096, "num_blocks": 1 << 20});
+    let first_port = TcpListener::bind((Ipv4Addr::LOCALHOST, 0))?.local_addr()?.port();
     let target = Plan {
         folder: folder.path().into(),
-        disks: vec![("bdev_null_create", json!({"block_size": 4096, "num_blocks": 1 << 20}))],
-        first_port: TcpListener::bind((Ipv4Addr::LOCALHOST, 0))?.local_addr()?.port(),
+        disks: vec![Disk { method: "bdev_null_create", params, ..Disk::default() }],
+        first_port,
         cpu: Some(target_cpu),
         beside_pid: None,
     }

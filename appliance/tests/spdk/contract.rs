@@ -3,7 +3,7 @@
 use crate::support::*;
 use bidcast_protocol::time::Instant;
 use spdk_store::Device;
-use spdk_store::device::spdk::{Controller, ControllerConfig, SpdkError};
+use spdk_store::device::spdk::{Controller, ControllerConfig, SpdkDevice, SpdkError};
 use spdk_store::device::{Command, Finished, Tag};
 use std::collections::BTreeSet;
 use std::os::unix::fs::MetadataExt;
@@ -85,6 +85,27 @@ pub fn vouches_only_for_what_a_reset_kept(config: &ControllerConfig) {
     }
 }
 
+/// A reset in the middle of a queue of writes.
+pub fn answers_truthfully_across_a_reset(device: &mut SpdkDevice) {
+    let (count, length) = (32, 256 << 10);
+    let place = |tag: u64| 8 * MIB + tag * length as u64;
+    for tag in 0..count {
+        let command = Command::WriteDurably(transfer(device, place(tag), &bytes(tag, length)));
+        device.submit(Tag(tag), command);
+    }
+    device.start(Instant(0));
+    device.reset_controller();
+    let finished = Vec::from_iter(std::iter::from_fn(|| device.wait()));
+    assert_eq!(finished.len() as u64, count);
+    let done = Vec::from_iter(finished.iter().filter(|it| it.result.is_ok()).map(|it| it.tag.0));
+    println!("{} of {count} writes came before the reset", done.len());
+    assert_eq!(flush(device).is_ok(), done.len() == finished.len());
+    read(device, 0, 4096).unwrap();
+    for tag in done {
+        assert!(read(device, place(tag), length).unwrap() == bytes(tag, length));
+    }
+}
+
 fn over_tcp(sector_bytes: u32) {
     isolated(|folder| {
         let target = start(plan(folder, &[sector_bytes]));
@@ -114,6 +135,7 @@ fn a_flush_does_not_vouch_for_writes_from_before_a_reset() {
     isolated(|folder| {
         let target = start(plan(folder, &[4096]));
         vouches_only_for_what_a_reset_kept(&config(&target));
+        answers_truthfully_across_a_reset(&mut open(&config(&target)));
     });
 }
 

@@ -1,4 +1,4 @@
-//! Targets that stop, die and come back.
+//! Targets that fail, stop, die and come back.
 
 use crate::support::*;
 use crate::target::Target;
@@ -14,6 +14,33 @@ const TIMEOUT: Duration = Duration::from_secs(3);
 
 pub fn impatient(target: &Target) -> ControllerConfig {
     ControllerConfig { timeout: TIMEOUT, ..config(target) }
+}
+
+#[test]
+fn a_failed_flush_is_not_made_good_by_the_next() {
+    isolated(|folder| {
+        let mut plan = plan(folder, &[4096]);
+        plan.disks[0].fails_once = Some("flush");
+        let target = start(plan);
+        let mut device = open(&config(&target));
+        // This target would accept a write with force unit access, and flush nothing.
+        assert!(write_durably(&mut device, 0, &[1; 4096]).is_err());
+        assert!(flush(&mut device).is_err());
+        read(&mut device, 0, 4096).unwrap();
+        drop(device);
+        flush(&mut open(&config(&target))).unwrap();
+    });
+}
+
+#[test]
+fn a_failed_piece_fails_its_write() {
+    isolated(|folder| {
+        let mut plan = plan(folder, &[4096]);
+        plan.disks[0].fails_once = Some("write");
+        let target = start(plan);
+        let error = write(&mut open(&config(&target)), 0, &bytes(1, 1 << 20)).unwrap_err();
+        assert!(error.to_string().contains("answered with status"), "{error}");
+    });
 }
 
 #[test]
@@ -72,7 +99,7 @@ fn an_idle_device_outlives_its_target_but_takes_no_other_disk_for_its_own() {
         drop(target);
 
         let mut other = plan.clone();
-        other.disks[0].1["uuid"] = json!("00000000-0000-4000-8000-ffffffffffff");
+        other.disks[0].params["uuid"] = json!("00000000-0000-4000-8000-ffffffffffff");
         let other = other.start();
         assert!((0..2).all(|_| read(&mut device, 0, 4096).is_err()));
         drop(other);

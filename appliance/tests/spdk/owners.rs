@@ -3,6 +3,7 @@
 use crate::support::*;
 use crate::target::Target;
 use rustix::process::Signal;
+use serde_json::json;
 use spdk_store::device::spdk::{Controller, SpdkError};
 use std::fs::{self, File};
 use std::path::{Path, PathBuf};
@@ -76,6 +77,22 @@ fn a_silent_owner_is_displaced_for_good() {
         signal(&first.child, Signal::CONT);
         first.expect("another owner has taken the namespace");
         write_durably(&mut device, 0, &[0; 4096]).unwrap();
+    });
+}
+
+#[test]
+fn a_reservation_that_is_not_bidcasts_is_left_alone() {
+    isolated(|folder| {
+        let (mut plan, file) = (plan(folder, &[4096]), folder.join("reservations"));
+        let (disk, host) = (&mut plan.disks[0], "11111111-1111-4111-8111-111111111111");
+        let reservation = json!({
+            "ptpl": true, "rtype": 1, "crkey": 77, "bdev_uuid": disk.params["uuid"],
+            "holder_uuid": host, "registrants": [{"rkey": 77, "host_uuid": host}],
+        });
+        fs::write(&file, reservation.to_string()).unwrap();
+        disk.reservations = Some(file);
+        let target = start(plan);
+        assert!(matches!(Controller::open(&config(&target)), Err(SpdkError::Reserved(77))));
     });
 }
 

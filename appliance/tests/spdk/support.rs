@@ -1,9 +1,9 @@
 //! Namespaces, targets on files, and short ways to run a command on a device.
 
-use crate::target::{Plan, Target};
+use crate::target::{Disk, Plan, Target};
 use bidcast_fastpath::dpdk::{Eal, EalConfig};
 use rustix::process::{Pid, Signal, kill_process};
-use serde_json::{Value, json};
+use serde_json::json;
 use spdk_store::Device;
 use spdk_store::device::spdk::{Controller, ControllerConfig, SpdkDevice};
 use spdk_store::device::{Command, Finished, Tag, Transfer};
@@ -115,13 +115,13 @@ pub fn disk_path(folder: &Path, disk: usize) -> PathBuf {
 
 /// A target with a new file for each of the sector sizes.
 pub fn plan(folder: &Path, sector_sizes: &[u32]) -> Plan {
-    let disk = |(disk, sector_bytes): (usize, &u32)| -> (_, Value) {
+    let disk = |(disk, sector_bytes): (usize, &u32)| {
         let path = disk_path(folder, disk);
         fs::File::create(&path).unwrap().set_len(DISK_BYTES).unwrap();
         let uuid = format!("00000000-0000-4000-8000-{:012}", disk + 1);
         let params =
             json!({"filename": path, "block_size": sector_bytes, "uuid": uuid, "fallocate": true});
-        ("bdev_aio_create", params)
+        Disk { method: "bdev_aio_create", params, ..Disk::default() }
     };
     let disks = sector_sizes.iter().enumerate().map(disk).collect();
     Plan { folder: folder.into(), disks, first_port: 4420, cpu: None, beside_pid: None }

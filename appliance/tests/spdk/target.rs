@@ -8,13 +8,25 @@ use std::time::{Duration, Instant};
 
 const PATIENCE: Duration = Duration::from_secs(60);
 
+/// What is behind a namespace.
+#[derive(Clone, Default)]
+pub struct Disk {
+    /// The call of SPDK's that makes it.
+    pub method: &'static str,
+    pub params: Value,
+    /// The kind of command, such as `flush`, whose first one fails.
+    pub fails_once: Option<&'static str>,
+    /// A file of the reservations that it starts with.
+    pub reservations: Option<PathBuf>,
+}
+
 /// How to start a target.
 #[derive(Clone)]
 pub struct Plan {
     /// Where its configuration and its log go.
     pub folder: PathBuf,
-    /// For each disk, the call that makes it. Each gets a subsystem and a port of its own.
-    pub disks: Vec<(&'static str, Value)>,
+    /// Each gets a subsystem and a port of its own.
+    pub disks: Vec<Disk>,
     pub first_port: u16,
     /// The CPU to poll on. Without one, the target sleeps between commands.
     pub cpu: Option<usize>,
@@ -64,18 +76,26 @@ impl Plan {
         let call = |method: &str, params: Value| json!({"method": method, "params": params});
         let mut disks = Vec::new();
         let mut exports = vec![call("nvmf_create_transport", json!({"trtype": "TCP"}))];
-        for (disk, (method, mut params)) in self.disks.iter().cloned().enumerate() {
-            let (name, nqn, port) = (format!("disk{disk}"), nqn(disk), self.port(disk).to_string());
+        for (index, disk) in self.disks.iter().enumerate() {
+            let (nqn, port) = (nqn(index), self.port(index).to_string());
+            let (mut name, mut params) = (format!("disk{index}"), disk.params.clone());
             params["name"] = json!(name);
-            disks.push(call(method, params));
+            disks.push(call(disk.method, params));
+            if let Some(kind) = disk.fails_once {
+                disks.push(call("bdev_error_create", json!({"base_name": name})));
+                name = format!("EE_{name}");
+                let fault = json!({"name": name, "io_type": kind, "error_type": "failure"});
+                disks.push(call("bdev_error_inject_error", fault));
+            }
+            let mut namespace = json!({"bdev_name": name});
+            if let Some(file) = &disk.reservations {
+                namespace["ptpl_file"] = json!(file);
+            }
             let address =
                 json!({"trtype": "TCP", "adrfam": "IPv4", "traddr": "127.0.0.1", "trsvcid": port});
             exports.extend([
                 call("nvmf_create_subsystem", json!({"nqn": nqn, "allow_any_host": true})),
-                call(
-                    "nvmf_subsystem_add_ns",
-                    json!({"nqn": nqn, "namespace": {"bdev_name": name}}),
-                ),
+                call("nvmf_subsystem_add_ns", json!({"nqn": nqn, "namespace": namespace})),
                 call("nvmf_subsystem_add_listener", json!({"nqn": nqn, "listen_address": address})),
             ]);
         }

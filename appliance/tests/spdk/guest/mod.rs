@@ -1,7 +1,7 @@
 //! The appliance in a QEMU guest, with hugepages, and with its NIC and its NVMe controller both on
 //! `vfio-pci`. The guest's side is the script `init`.
 
-use crate::contract::{keeps_the_contract, vouches_only_for_what_a_reset_kept};
+use crate::contract;
 use crate::support::*;
 use bidcast_fastpath::dpdk::{Eal, EalConfig};
 use bidcast_protocol::auth::ClusterSecret;
@@ -33,6 +33,7 @@ impl<'a> Guest<'a> {
              -machine q35,kernel-irqchip=split -device intel-iommu,intremap=on,caching-mode=on
              -netdev tap,id=net,ifname=guest0,script=no,downscript=no
              -device virtio-net-pci,netdev=net,addr=2,disable-legacy=on,iommu_platform=on,romfile=
+             -global virtio-net-pci.host_mtu=9000
              -kernel vmlinuz -initrd initramfs",
         );
         for (disk, (slot, sector)) in CONTROLLERS.into_iter().enumerate() {
@@ -91,7 +92,7 @@ fn an_appliance_on_vfio_stores_objects_from_outside() {
         shell(
             "ip tuntap add guest0 mode tap
              ip address add 10.77.0.254/24 dev guest0
-             ip link set guest0 txqueuelen 8192 up",
+             ip link set guest0 mtu 9000 txqueuelen 8192 up",
         );
 
         let mut guest = Guest::boot(folder);
@@ -124,7 +125,8 @@ fn pcie_controllers_keep_the_contract() {
     for &(slot, sector_bytes) in &CONTROLLERS[1..] {
         let transport = format!("trtype:PCIe traddr:{}", address(slot));
         let config = ControllerConfig::new(transport.parse().unwrap());
-        keeps_the_contract(&mut open(&config), sector_bytes);
-        vouches_only_for_what_a_reset_kept(&config);
+        contract::keeps_the_contract(&mut open(&config), sector_bytes);
+        contract::vouches_only_for_what_a_reset_kept(&config);
+        contract::answers_truthfully_across_a_reset(&mut open(&config));
     }
 }
