@@ -2,8 +2,7 @@
 //!
 //! ```sh
 //! cargo run --release -p spdk-store --example bench -- DIRECTORY chunks
-//! cargo run --release -p spdk-store --example bench -- DIRECTORY restart [RECORDS]
-//! cargo run --release -p spdk-store --example bench -- DIRECTORY puts [RECORDS]
+//! cargo run --release -p spdk-store --example bench -- DIRECTORY records [COUNT]
 //! ```
 
 use bidcast_protocol::entry::{Entry, Outcome, Verdict};
@@ -18,6 +17,8 @@ use rustix::event::{PollFd, PollFlags, poll};
 use spdk_store::{Identity, Options, Store, UringDevice};
 use std::collections::VecDeque;
 use std::error::Error;
+use std::fs::File;
+use std::os::unix::fs::FileExt;
 use std::path::Path;
 use std::time::{Duration, Instant as Clock};
 
@@ -138,12 +139,15 @@ fn fio(path: &Path) -> Result<f64> {
     Ok(kib_a_second.ok_or("fio failed")?.parse::<f64>()? / 1024.0)
 }
 
-/// The store and fio take turns on one file, which is sparse and empty again before each.
-fn chunks(path: &Path) -> Result {
+/// The store and fio take turns on one file. Either it is sparse again before each, or it keeps its
+/// blocks, as a raw device does.
+fn chunks(path: &Path, is_sparse: bool) -> Result {
     let blank = || {
-        let file = std::fs::File::create(path)?;
+        let file = File::options().write(true).create(true).truncate(is_sparse).open(path)?;
+        file.write_all_at(&vec![0; 1 << 20], 0)?;
         file.set_len(8 << 30).and_then(|()| file.sync_all())
     };
+    println!("{}", if is_sparse { "into holes:" } else { "over allocated blocks:" });
     let mut ratios = Vec::new();
     for _ in 0..ROUNDS {
         blank()?;
@@ -164,12 +168,21 @@ fn resident_bytes() -> Result<f64> {
     Ok(line.trim_end_matches("kB").trim().parse::<f64>()? * 1024.0)
 }
 
-fn memory_and_restart(path: &Path, count: u64) -> Result {
+/// Each rate covers the last fifth of the puts up to a size, which takes in a checkpoint or more.
+fn records(path: &Path, count: u64) -> Result {
     let before = resident_bytes()?;
     let each_bytes = || resident_bytes().map(|it| (it - before) / count as f64 - NAME_BYTES as f64);
     let mut bench = Bench::open(path)?;
-    let rate = bench.put_records(count, 1024)?;
-    println!("{rate:.0} puts a second up to {count} records, 1,024 in flight");
+    let mut rates = Vec::new();
+    for size in [count / 10, count] {
+        bench.put_records(size / 5 * 4, 1024)?;
+        let rate = bench.put_records(size, PUTS_IN_FLIGHT)?;
+        println!("{rate:.0} puts a second at {size} records, {PUTS_IN_FLIGHT} in flight");
+        rates.push(rate);
+    }
+    println!("the second rate is {:.0}% of the first", 100.0 * rates[1] / rates[0]);
+    let [poll, commit] = bench.longest_calls;
+    println!("the longest poll took {poll:.1?}, and the longest commit {commit:.1?}");
     println!("{:.0} bytes of memory a record beyond its key", each_bytes()?);
     drop(bench);
     let start = Clock::now();
@@ -180,23 +193,6 @@ fn memory_and_restart(path: &Path, count: u64) -> Result {
     Ok(())
 }
 
-/// Each rate covers the puts from three quarters of a size to five quarters, which is long enough
-/// to take in several checkpoints.
-fn put_rates(path: &Path, count: u64) -> Result {
-    let mut bench = Bench::open(path)?;
-    let mut rates = Vec::new();
-    for size in [count / 10, count] {
-        bench.put_records(size / 4 * 3, 1024)?;
-        let rate = bench.put_records(size / 4 * 5, PUTS_IN_FLIGHT)?;
-        println!("{rate:.0} puts a second around {size} records, {PUTS_IN_FLIGHT} in flight");
-        rates.push(rate);
-    }
-    println!("the second rate is {:.0}% of the first", 100.0 * rates[1] / rates[0]);
-    let [poll, commit] = bench.longest_calls;
-    println!("the longest poll took {poll:.1?}, and the longest commit {commit:.1?}");
-    Ok(())
-}
-
 fn main() -> Result {
     let mut arguments = std::env::args().skip(1);
     let directory = tempfile::tempdir_in(arguments.next().ok_or("name a directory")?)?;
@@ -204,9 +200,8 @@ fn main() -> Result {
     let (what, count) =
         (arguments.next(), arguments.next().map_or(Ok(10_000_000), |it| it.parse())?);
     match what.as_deref() {
-        Some("chunks") => chunks(&path),
-        Some("restart") => memory_and_restart(&path, count),
-        Some("puts") => put_rates(&path, count),
-        _ => Err("say what to measure: chunks, restart or puts".into()),
+        Some("chunks") => chunks(&path, true).and_then(|()| chunks(&path, false)),
+        Some("records") => records(&path, count),
+        _ => Err("say what to measure: chunks or records".into()),
     }
 }

@@ -17,10 +17,6 @@ use rustc_hash::FxHashSet;
 use slab::Slab;
 use std::collections::VecDeque;
 
-/// No chunk starts while this much is being written: enough to keep a device busy, and all that a
-/// batch can find queued before it.
-const WRITING_BYTES_MAX: usize = 4 << 20;
-
 pub type Completions<Memory> = VecDeque<Completion<Buffer<Memory>>>;
 
 struct Write {
@@ -36,6 +32,7 @@ pub struct ChunkWriter<Memory> {
     waiting: VecDeque<(Token, ChunkInfo, Buffer<Memory>)>,
     writing: Slab<Write>,
     writing_bytes: usize,
+    writing_bytes_max: usize,
     written: Vec<Write>,
     flushing: Vec<Write>,
     flushed: VecDeque<Write>,
@@ -52,11 +49,12 @@ pub struct ChunkWriter<Memory> {
 }
 
 impl<Memory: AsRef<[u8]> + AsMut<[u8]>> ChunkWriter<Memory> {
-    pub fn new() -> Self {
+    pub fn new(writing_bytes_max: usize) -> Self {
         Self {
             waiting: VecDeque::new(),
             writing: Slab::new(),
             writing_bytes: 0,
+            writing_bytes_max,
             written: Vec::new(),
             flushing: Vec::new(),
             flushed: VecDeque::new(),
@@ -92,7 +90,7 @@ impl<Memory: AsRef<[u8]> + AsMut<[u8]>> ChunkWriter<Memory> {
 
     /// Whether a chunk waits for nothing but room.
     pub fn is_starved(&self) -> bool {
-        !self.waiting.is_empty() && self.writing_bytes < WRITING_BYTES_MAX
+        !self.waiting.is_empty() && self.writing_bytes < self.writing_bytes_max
     }
 
     /// Has `token` answered with a chunk that is on its way.
@@ -206,7 +204,7 @@ impl<Memory: AsRef<[u8]> + AsMut<[u8]>> ChunkWriter<Memory> {
 
     /// Refuses every request. Commands that are in flight must not be reported afterwards.
     pub fn fail(&mut self, completions: &mut Completions<Memory>) {
-        let failed = std::mem::replace(self, Self::new());
+        let failed = std::mem::replace(self, Self::new(self.writing_bytes_max));
         let writes = (failed.writing.into_iter().map(|(_, write)| write))
             .chain(failed.written)
             .chain(failed.flushing)

@@ -13,6 +13,9 @@ pub struct Options {
     pub chunk_bytes_max: u32,
     /// Buffers for chunks that are being received or written.
     pub chunk_write_buffers: usize,
+    /// No chunk starts while this much is being written. It is enough to keep a device busy, and
+    /// about all that a batch can find queued before it.
+    pub writing_bytes_max: usize,
     /// Buffers for chunks that are being read or sent.
     pub chunk_read_buffers: usize,
     /// Buffers for records that are being read or sent.
@@ -37,6 +40,7 @@ impl Options {
             nonce,
             chunk_bytes_max: 1 << 20,
             chunk_write_buffers: 64,
+            writing_bytes_max: 4 << 20,
             chunk_read_buffers: 64,
             record_read_buffers: 256,
             batch_buffers: 32,

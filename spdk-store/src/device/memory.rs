@@ -44,6 +44,8 @@ pub struct MemoryOptions {
 pub enum Fault {
     /// Reads fail.
     Reads,
+    /// Reads that take in the byte at this offset fail.
+    BadSector(u64),
     /// Writes fail, though they may reach the cache.
     Writes,
     /// Flushes and durable writes fail.
@@ -234,12 +236,15 @@ impl State {
         if !self.fits(command) {
             return Err(io::ErrorKind::InvalidInput.into());
         }
-        let fails = matches!(
-            (self.fault, &*command),
+        let fails = match (self.fault, &*command) {
+            (Some(Fault::BadSector(offset)), Command::Read(it)) => {
+                (it.offset..it.offset + it.range.len() as u64).contains(&offset)
+            }
             (Some(Fault::Reads), Command::Read(_))
-                | (Some(Fault::Writes), Command::Write(_) | Command::WriteDurably(_))
-                | (Some(Fault::Flushes), Command::Flush | Command::WriteDurably(_))
-        );
+            | (Some(Fault::Writes), Command::Write(_) | Command::WriteDurably(_))
+            | (Some(Fault::Flushes), Command::Flush | Command::WriteDurably(_)) => true,
+            _ => false,
+        };
         let persists = !fails && self.fault != Some(Fault::IgnoredFlushes);
         match command {
             Command::Read(it) if !fails => {

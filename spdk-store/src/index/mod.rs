@@ -81,6 +81,15 @@ impl Index {
         self.shards[shard].saved_bytes = saved_bytes;
     }
 
+    /// Speeds up many changes, during which nothing may scan.
+    pub fn suspend_order(&mut self) {
+        self.shards.iter_mut().for_each(|shard| shard.records.suspend_order());
+    }
+
+    pub fn resume_order(&mut self) {
+        self.shards.iter_mut().for_each(|shard| shard.records.resume_order());
+    }
+
     /// Gives `key` the slot `new`, unless it has a later version. Then it returns `None`, and
     /// otherwise the slot that the key had.
     pub fn raise(&mut self, key: RecordKey, new: Slot) -> Option<Option<Slot>> {

@@ -9,6 +9,8 @@ use crate::format::narrow;
 const LEAF_ITEMS_MAX: usize = 512;
 /// A leaf grows by this many items at a time, so that little of its memory is idle.
 const GROWTH_ITEMS: usize = 64;
+/// The items in a line of the processor's cache.
+const LINE_ITEMS: usize = 8;
 /// An item is a hint of three bytes above a handle, which leaves a shard a TiB of memory.
 pub const HANDLE_BITS: u32 = 40;
 
@@ -30,6 +32,16 @@ pub fn handle_of(item: u64) -> usize {
     narrow(item & ((1 << HANDLE_BITS) - 1))
 }
 
+/// The first 24 bytes of a key, padded with zeros, as numbers that sort as they do.
+type Start = [u64; 3];
+
+fn start_of(key: &[u8]) -> Start {
+    let mut bytes = [[0; 8]; 3];
+    let length = key.len().min(size_of::<Start>());
+    bytes.as_flattened_mut()[..length].copy_from_slice(&key[..length]);
+    bytes.map(u64::from_be_bytes)
+}
+
 impl Leaf {
     fn hint(&self, key: &[u8]) -> u64 {
         let byte = |index| u64::from(*key.get(self.shared_bytes + index).unwrap_or(&0));
@@ -43,12 +55,17 @@ impl Leaf {
     /// The number of items before `key`.
     fn find(&self, keys: &impl Keys, key: &[u8]) -> usize {
         let hint = self.hint(key);
-        self.items.partition_point(|&item| {
+        // Unlike the steps of a binary search, these loads wait for memory together.
+        let lines = self.items.iter().step_by(LINE_ITEMS);
+        let before = lines.filter(|&&item| item >> HANDLE_BITS < hint).count();
+        let start = before.saturating_sub(1) * LINE_ITEMS;
+        let is_before = |&item: &u64| {
             (item >> HANDLE_BITS)
                 .cmp(&hint)
                 .then_with(|| keys.key(handle_of(item)).cmp(key))
                 .is_lt()
-        })
+        };
+        start + self.items[start..].partition_point(is_before)
     }
 
     fn make_room(&mut self) {
@@ -71,11 +88,13 @@ impl Leaf {
 pub struct Order {
     /// The first starts at the empty key.
     leaves: Vec<Leaf>,
+    /// The start of each leaf's `lower`, close together, to find a leaf with few cache misses.
+    starts: Vec<Start>,
 }
 
 impl Order {
     pub fn new() -> Self {
-        Self { leaves: vec![Leaf::default()] }
+        Self { leaves: vec![Leaf::default()], starts: vec![start_of(&[])] }
     }
 
     /// Adds a handle whose key is new.
@@ -115,7 +134,13 @@ impl Order {
     }
 
     fn leaf_of(&self, key: &[u8]) -> usize {
-        self.leaves.partition_point(|leaf| *leaf.lower <= *key) - 1
+        let start = start_of(key);
+        let end = self.starts.partition_point(|it| *it <= start);
+        if self.starts[end - 1] < start {
+            return end - 1;
+        }
+        let first = self.starts[..end].partition_point(|it| *it < start);
+        first + self.leaves[first..end].partition_point(|leaf| *leaf.lower <= *key) - 1
     }
 
     fn split(&mut self, keys: &impl Keys, index: usize, kept: usize) {
@@ -128,6 +153,7 @@ impl Order {
         if let Some(next) = self.leaves.get(index + 1) {
             upper_half.end_at(keys, &next.lower);
         }
+        self.starts.insert(index + 1, start_of(&upper_half.lower));
         self.leaves.insert(index + 1, upper_half);
     }
 }
@@ -147,7 +173,7 @@ mod tests {
     fn it_agrees_with_a_tree_on_keys_with_long_shared_starts_and_zeros() {
         let mut random = fastrand::Rng::with_seed(1);
         let mut random_key = || -> Vec<u8> {
-            (0..random.usize(..24)).map(|_| [0, 0, 0, 0, 1, 255][random.usize(..6)]).collect()
+            (0..random.usize(..40)).map(|_| [1, 255, 0][random.usize(..24).min(2)]).collect()
         };
         let (mut order, mut tree, mut keys) = (Order::new(), BTreeMap::new(), Vec::new());
         (0..3000).for_each(|_| _ = tree.insert(random_key(), 0));
@@ -166,6 +192,6 @@ mod tests {
                 keys.len() - 1
             });
         }
-        assert!(order.leaves.len() > 20 && order.iter_from(&keys, &[]).eq(tree.into_values()));
+        assert!(order.leaves.len() > 10 && order.iter_from(&keys, &[]).eq(tree.into_values()));
     }
 }

@@ -34,13 +34,15 @@ pub struct Records {
     /// An item is a tag of the hash above a handle, so a table grows without visiting the arena.
     tables: Vec<HashTable<u64>>,
     order: Order,
+    /// During replay, the keys that are not in the order yet.
+    unordered: Option<Vec<usize>>,
     seed: u64,
 }
 
 impl Records {
     pub fn new(seed: u64) -> Self {
         let tables = vec![HashTable::new(); TABLES];
-        Self { arena: Arena(Vec::new()), tables, order: Order::new(), seed }
+        Self { arena: Arena(Vec::new()), tables, order: Order::new(), unordered: None, seed }
     }
 
     pub fn find(&self, address: Address, key: RecordKey) -> Option<usize> {
@@ -83,9 +85,22 @@ impl Records {
         self.tables[table].insert_unique(spread(tag), item, |item| spread(item >> HANDLE_BITS));
         if is_last {
             self.order.push(&self.arena, handle);
+        } else if let Some(unordered) = &mut self.unordered {
+            unordered.push(handle);
         } else {
             self.order.insert(&self.arena, handle);
         }
+    }
+
+    /// Leaves new keys out of the order until [`Records::resume_order`], which is faster for many.
+    pub fn suspend_order(&mut self) {
+        self.unordered = Some(Vec::new());
+    }
+
+    pub fn resume_order(&mut self) {
+        let mut handles = self.unordered.take().unwrap_or_default();
+        handles.sort_unstable_by_key(|&handle| self.arena.key(handle));
+        handles.into_iter().for_each(|handle| self.order.insert(&self.arena, handle));
     }
 
     /// Every handle, in the order of the arena.

@@ -56,9 +56,15 @@ impl Head {
         device: &mut Blocking<impl Device>,
         identity: Option<Identity>,
     ) -> Result<(), OpenError> {
-        let bytes = device.read(0, HEAD_BYTES, 0)?;
+        let (bytes, failure) = read_head(device);
         let copies = SUPERBLOCK_OFFSETS.map(|offset| Superblock::parse(offset, &bytes[offset..]));
         self.damaged_copies = count_damaged(&copies);
+        if let Some((error, unread_copies)) = failure {
+            if !copies.iter().any(|copy| matches!(copy, Found::Valid(_))) {
+                return Err(error.into());
+            }
+            self.damaged_copies += unread_copies;
+        }
         let superblock = match copies {
             [Found::OtherVersion(version), _] | [_, Found::OtherVersion(version)] => {
                 return Err(OpenError::UnknownFormat(version));
@@ -74,7 +80,7 @@ impl Head {
             [Found::Damaged, _] | [_, Found::Damaged] => {
                 return Err(OpenError::Damaged { offset: 0, what: "no superblock is intact" });
             }
-            _ if is_zero(bytes) => return Ok(()),
+            _ if is_zero(&bytes) => return Ok(()),
             _ => return Err(OpenError::Foreign),
         };
         check(&superblock, identity.unwrap_or(superblock.identity), self.size_bytes)?;
@@ -215,6 +221,23 @@ impl Heads {
         }
         Ok(())
     }
+}
+
+/// The head. If the device fails to read it whole, it is the superblocks that can be read among
+/// zeros, with the error and the number of those that can't.
+fn read_head(device: &mut Blocking<impl Device>) -> (Vec<u8>, Option<(io::Error, u64)>) {
+    let error = match device.read(0, HEAD_BYTES, 0) {
+        Ok(bytes) => return (bytes.to_vec(), None),
+        Err(error) => error,
+    };
+    let (mut bytes, mut unread_copies) = (vec![0; HEAD_BYTES], 0);
+    for offset in SUPERBLOCK_OFFSETS {
+        match device.read(offset as u64, BLOCK_BYTES, 0) {
+            Ok(block) => bytes[offset..][..BLOCK_BYTES].copy_from_slice(block),
+            Err(_) => unread_copies += 1,
+        }
+    }
+    (bytes, Some((error, unread_copies)))
 }
 
 fn check(superblock: &Superblock, expected: Identity, size_bytes: u64) -> Result<(), OpenError> {

@@ -7,7 +7,7 @@ use crate::blocking::Blocking;
 use crate::checkpoint::{Published, Stream};
 use crate::device::Device;
 use crate::format::batch::Tail;
-use crate::format::head::{Anchor, Found};
+use crate::format::head::Anchor;
 use crate::format::item::{Item, Place};
 use crate::format::{BLOCK_BYTES, Segment, Volume};
 use crate::index::{Index, Slot};
@@ -137,8 +137,10 @@ fn read_anchor(
     };
     let mut copies = Vec::new();
     for offset in logs.anchor_offsets(core) {
-        let block = device.read(offset as u64, BLOCK_BYTES, 0)?;
-        copies.extend(Found::valid(Anchor::parse(*salt, offset, block)).filter(makes_sense));
+        let block = device.read(offset as u64, BLOCK_BYTES, 0).ok();
+        copies.extend(
+            block.and_then(|it| Anchor::parse(*salt, offset, it).valid()).filter(makes_sense),
+        );
     }
     let (offset, what) = (logs.anchor_offsets(core)[0] as u64, "no anchor of its log is intact");
     let anchor =
@@ -170,7 +172,9 @@ impl Recovery<'_> {
         for segment in anchor.next_page.iter().flat_map(|at| at.segments) {
             self.hold(segment, Kind::Pages, Hold::Use).ok_or(nonsense(geometry.start(segment)))?;
         }
+        self.index.suspend_order();
         self.replay(device, anchor.durable_sequence)?;
+        self.index.resume_order();
         anchor.durable_sequence = self.log.tail.sequence - 1;
         let undecided = self.read_undecided(device)?;
         self.count_live()?;

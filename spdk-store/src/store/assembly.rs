@@ -51,7 +51,7 @@ impl<D: Device> Store<D> {
             log: Log::new(salt, boot, log.tail, log.last_position, log.stretch),
             ledger,
             anchor: AnchorWriter::new(salt, logs.anchor_offsets(core), anchor),
-            chunk_writer: ChunkWriter::new(),
+            chunk_writer: ChunkWriter::new(options.writing_bytes_max.max(1)),
             reader: Reader::new(salt),
             findings: Findings::default(),
             retry_memory: log.retry_memory,

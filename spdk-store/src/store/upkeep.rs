@@ -9,7 +9,10 @@ use crate::space::{Pressure, Space, Victim};
 use bidcast_protocol::time::{Duration, Instant, Rate};
 
 /// How often a core looks again at a store that is short of room, for what has changed meanwhile.
-const REVIEW_PERIOD: Duration = Duration::from_millis(20);
+/// A look takes longer the more segments there are, so then it is rarer.
+const REVIEW_PERIOD_MIN: Duration = Duration::from_millis(20);
+const REVIEW_PERIOD_MAX: Duration = Duration::from_millis(500);
+const REVIEW_PERIOD_PER_SEGMENT: Duration = Duration::from_micros(2);
 
 pub struct Upkeep<Memory> {
     pub checkpointer: Checkpointer<Memory>,
@@ -89,7 +92,8 @@ impl<Memory: AsRef<[u8]> + AsMut<[u8]>> Upkeep<Memory> {
         let is_urgent = pressure == Pressure::High;
         let is_review = now >= self.next_review;
         if is_review {
-            self.next_review = now + REVIEW_PERIOD;
+            let period = REVIEW_PERIOD_PER_SEGMENT * parts.space.geometry().segment_count;
+            self.next_review = now + period.clamp(REVIEW_PERIOD_MIN, REVIEW_PERIOD_MAX);
         }
         if pressure == Pressure::None || !may_compact {
             self.surveyed = Pressure::None;

@@ -256,3 +256,20 @@ fn a_chunk_that_the_device_keeps_failing_to_read_is_stored_again() {
     put_chunk(&mut store, b"chunk").unwrap();
     assert!(store.chunk(&info.id).is_some() && store.damage().count() == 0);
 }
+
+#[test]
+fn an_unreadable_copy_of_the_metadata_does_not_stop_the_store() {
+    let first_page = LOG_START + (512 << 10);
+    for offset in HEAD_BLOCKS.into_iter().chain([first_page]) {
+        let disk = small_disk();
+        let mut store = open(&disk);
+        write(&mut store, &stored("a", 1, b"kept")).unwrap();
+        store.checkpoint().unwrap();
+        disk.set_fault(Some(Fault::BadSector(offset)));
+        let mut store = open(&disk);
+        assert_eq!((store.usage().errors, get(&mut store, "a").unwrap()), (1, b"kept".to_vec()));
+    }
+    let blank = small_disk();
+    blank.set_fault(Some(Fault::BadSector(4096)));
+    assert!(matches!(try_open(&blank), Err(OpenError::Device(_))));
+}
