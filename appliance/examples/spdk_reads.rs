@@ -6,7 +6,7 @@
 #[path = "../tests/spdk/target.rs"]
 mod target;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use bidcast_fastpath::dpdk::{Eal, EalConfig};
 use rustix::thread::{CpuSet, sched_getaffinity};
 use serde_json::json;
@@ -19,10 +19,15 @@ use target::{Disk, Plan};
 
 /// The size of a read, and the reads in flight.
 const LOADS: [(usize, u64); 4] = [(4 << 10, 1), (4 << 10, 32), (128 << 10, 8), (1 << 20, 4)];
-const ROUNDS: usize = 3;
-const PERIOD: Duration = Duration::from_secs(2);
+const ROUNDS: usize = 9;
+const PERIOD: Duration = Duration::from_secs(1);
 
 fn main() -> Result<()> {
+    let loads = match Vec::from_iter(std::env::args().skip(1)).as_slice() {
+        [] => LOADS.to_vec(),
+        [bytes, depth] => vec![(bytes.parse()?, depth.parse()?)],
+        _ => bail!("usage: spdk_reads [BYTES DEPTH]"),
+    };
     let allowed = sched_getaffinity(None)?;
     let mut cpus = (0..CpuSet::MAX_CPU).filter(|&cpu| allowed.is_set(cpu));
     let (target_cpu, cpu) = cpus.next().zip(cpus.next()).context("this needs two CPUs")?;
@@ -45,7 +50,7 @@ fn main() -> Result<()> {
         "{:>9} {:>6} {:>15} {:>9} {:>6}",
         "size", "depth", "spdk_nvme_perf", "Bidcast", "ratio"
     );
-    for (bytes, depth) in LOADS {
+    for (bytes, depth) in loads {
         let (mut theirs, mut ours) = (Vec::new(), Vec::new());
         for _ in 0..ROUNDS {
             theirs.push(measure_perf(&target.plan, cpu, bytes, depth)?);
@@ -74,9 +79,7 @@ fn measure_device(mut device: SpdkDevice, bytes: usize, depth: u64) -> Result<f6
     }
     let (began, now, mut reads) = (Instant::now(), Default::default(), 0);
     while began.elapsed() < PERIOD {
-        let finished: arrayvec::ArrayVec<_, 32> =
-            std::iter::from_fn(|| device.poll(now)).take(32).collect();
-        for finished in finished {
+        while let Some(finished) = device.poll(now) {
             finished.result?;
             device.submit(finished.tag, read(finished.memory.context("a read has a buffer")?));
             reads += 1;

@@ -39,6 +39,8 @@ pub struct SpdkDevice {
     now: Instant,
     /// Whether a command has been submitted since the pair was last polled.
     has_news: bool,
+    /// Whether the last poll returned a command.
+    is_draining: bool,
 }
 
 impl SpdkDevice {
@@ -56,6 +58,7 @@ impl SpdkDevice {
             next_review: Duration::ZERO,
             now: Instant(0),
             has_news: false,
+            is_draining: false,
         }
     }
 
@@ -236,9 +239,12 @@ impl Device for SpdkDevice {
 
     fn poll(&mut self, now: Instant) -> Option<Finished<DmaMemory>> {
         self.now = now;
-        if self.finished.is_empty() {
+        // A caller polls until there is nothing, and only then submits. If answers kept it here, the
+        // controller would run out of work.
+        if self.finished.is_empty() && !self.is_draining {
             self.advance();
         }
+        self.is_draining = !self.finished.is_empty();
         self.finished.pop_front()
     }
 
