@@ -1,18 +1,20 @@
 //! Wires a DPDK port and a store to the engine, and turns it.
 
 use crate::config::{Config, Poll};
+use crate::device::{self, AnyDevice};
 use crate::metrics::{Scrapes, Snapshot};
-use anyhow::{Context, Result, anyhow};
+use crate::random;
+use anyhow::{Context, Result};
 use bidcast_fastpath::dpdk::{DpdkPort, Eal, EalConfig};
 use bidcast_fastpath::engine::Engine;
 use bidcast_fastpath::host::Host;
-use bidcast_protocol::ids::Session;
+use bidcast_protocol::ids::{Session, ShardSet};
 use bidcast_protocol::node::Node;
 use bidcast_protocol::storage::Storage;
 use bidcast_protocol::time::{Duration, Instant, nanos};
 use bidcast_protocol::wire::NodeStatus;
-use spdk_store::{Identity, Options, Store, UringDevice};
-use std::os::fd::AsFd;
+use spdk_store::{DeviceSet, Options, Store};
+use std::os::fd::{AsFd, OwnedFd};
 use std::sync::atomic::{AtomicBool, Ordering};
 
 /// How long a core that has a CPU of its own goes on polling after its last work. One that shares
@@ -22,7 +24,9 @@ const SPIN: Duration = Duration::from_micros(200);
 const REVIEW_EVERY: Duration = Duration::from_millis(500);
 
 pub struct Core {
-    engine: Engine<DpdkPort, UringDevice>,
+    engine: Engine<DpdkPort, DeviceSet<AnyDevice>>,
+    /// Readable while a device has a completion.
+    completions: Option<OwnedFd>,
     started: std::time::Instant,
     spin: Duration,
     turns: u64,
@@ -33,19 +37,20 @@ pub struct Core {
 
 impl Core {
     pub fn start(config: Config) -> Result<Self> {
-        let Config { node, map, secret, port, host, store_path, store_bytes, poll, cpu, .. } =
-            config;
-        let identity =
-            Identity { cluster: map.cluster(), node, founding_map: map.placement_digest() };
+        let identity = config.identity();
+        let Config { node, map, secret, port, host, devices, poll, cpu, .. } = config;
         let mut options = Options::new(u64::from_le_bytes(random()?));
         options.chunk_bytes_max = map.settings().chunk_bytes;
-        let device = UringDevice::open(&store_path, store_bytes)?;
-        let store = Store::open(device, identity, options)
-            .with_context(|| format!("can't open the store {store_path:?}"))?;
+        let mut needs = EalConfig::for_port(&port, cpu);
+        devices.add_needs(&mut needs, &options);
+        let eal = Eal::init(&needs)?;
+        let stores = Store::open_cores(devices.open(true)?, &[ShardSet::ALL], identity, options);
+        let store = stores.context("can't open the store")?.remove(0);
+        let completions = device::watch(store.device().members())?;
         let usage = store.usage();
         tracing::info!(usage.records, usage.chunks, usage.free_bytes, "the store is open");
 
-        let port = DpdkPort::open(Eal::init(&EalConfig::for_port(&port, cpu))?, &port)?;
+        let port = DpdkPort::open(eal, &port)?;
         let (ring_bytes, window_bytes) = (port.ring_bytes(), map.settings().window_bytes);
         if ring_bytes < window_bytes as usize {
             tracing::warn!(
@@ -62,10 +67,10 @@ impl Core {
             (Poll::Adaptive, None) => Duration::ZERO,
         };
         let (started, busy, next_review) = (std::time::Instant::now(), Duration::ZERO, Instant(0));
-        Ok(Self { engine, started, spin, turns: 0, busy, reviewed: None, next_review })
+        Ok(Self { engine, completions, started, spin, turns: 0, busy, reviewed: None, next_review })
     }
 
-    /// Serves until `stop` is set, and then flushes the store.
+    /// Serves until `stop` is set, and then writes a checkpoint, for a quick next start.
     pub fn run(mut self, stop: &AtomicBool, scrapes: &Scrapes) -> Result<()> {
         tracing::info!("serving");
         let (mut now, mut last_work) = (self.now(), self.now());
@@ -81,12 +86,12 @@ impl Core {
                 self.busy += now - began;
                 last_work = now;
             } else if now - last_work >= self.spin && now < turn.deadline {
-                let (port, store) = self.engine.parts_mut();
-                port.wait(Some(store.device().as_fd()), turn.deadline - now);
+                let completions = self.completions.as_ref().map(AsFd::as_fd);
+                self.engine.parts_mut().0.wait(completions, turn.deadline - now);
                 now = self.now();
             }
         }
-        self.engine.parts_mut().1.sync().context("can't flush the store")
+        self.engine.parts_mut().1.checkpoint().context("can't flush the store")
     }
 
     fn now(&self) -> Instant {
@@ -122,10 +127,4 @@ impl Core {
         }
         self.reviewed = Some(status);
     }
-}
-
-fn random<const BYTES: usize>() -> Result<[u8; BYTES]> {
-    let mut bytes = [0; BYTES];
-    getrandom::fill(&mut bytes).map_err(|error| anyhow!("can't get random bytes: {error}"))?;
-    Ok(bytes)
 }

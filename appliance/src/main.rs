@@ -3,65 +3,96 @@
 
 mod config;
 mod core;
+mod device;
 mod metrics;
+mod offline;
 
-use anyhow::{Context, Result};
-use clap::Parser;
+use anyhow::{Context, Result, anyhow};
+use clap::{CommandFactory, Parser, Subcommand, error::ErrorKind};
 use config::Config;
-use signal_hook::consts::{SIGINT, SIGTERM};
-use std::io::{IsTerminal, Write};
+use signal_hook::consts::{SIGINT, SIGTERM, SIGXFSZ};
+use std::io::{self, IsTerminal, Write};
 use std::path::PathBuf;
 use std::process::ExitCode;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 
-/// Runs one storage node of a Bidcast cluster, until SIGTERM.
+/// Runs one storage node of a Bidcast cluster until SIGTERM, or with a command prepares or checks
+/// one.
 #[derive(Parser)]
 #[command(version)]
 struct Arguments {
     /// The configuration, in TOML
-    #[arg(long, value_name = "FILE")]
-    config: PathBuf,
-    /// Check the configuration and exit
-    #[arg(long)]
-    check: bool,
-    /// Print a client's configuration for this cluster, with its key, and exit
-    #[arg(long, conflicts_with = "check")]
-    client_config: bool,
+    #[arg(long, global = true, value_name = "FILE")]
+    config: Option<PathBuf>,
     /// The least important messages to log: error, warn, info, debug or trace
-    #[arg(long, env = "BIDCAST_LOG", default_value = "info", value_name = "LEVEL")]
+    #[arg(long, global = true, env = "BIDCAST_LOG", default_value = "info", value_name = "LEVEL")]
     log: tracing::Level,
+    #[command(subcommand)]
+    command: Option<Command>,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Check the configuration, and touch nothing
+    Check,
+    /// Print a client's configuration for this cluster, with its key
+    ClientConfig,
+    /// Make an empty store on the node's devices
+    Format {
+        /// Also if they are not blank. Whatever they hold is lost
+        #[arg(long)]
+        force: bool,
+    },
+    /// Read and verify a stopped node's store, and report what is in it. Exits with 1 on damage
+    Fsck {
+        /// Print the report as JSON
+        #[arg(long)]
+        json: bool,
+        /// The store's files or block devices, in place of --config
+        #[arg(value_name = "PATH")]
+        paths: Vec<PathBuf>,
+    },
 }
 
 fn main() -> ExitCode {
-    let arguments = Arguments::parse();
-    let config = match Config::load(&arguments.config) {
+    let Arguments { config, log, command } = Arguments::parse();
+    let load = |path: PathBuf| Config::load(&path).with_context(|| path.display().to_string());
+    let config = match config.map(load).transpose() {
         Ok(config) => config,
         Err(error) => {
-            eprintln!("error: {}: {error:#}", arguments.config.display());
+            eprintln!("error: {error:#}");
             return ExitCode::from(2);
         }
     };
-    if arguments.check || arguments.client_config {
-        let text = if arguments.check { config.to_string() } else { config.for_client() };
-        return writeln!(std::io::stdout(), "{text}")
-            .map_or(ExitCode::FAILURE, |()| ExitCode::SUCCESS);
-    }
-    let logs = tracing_subscriber::fmt().with_writer(std::io::stderr).with_max_level(arguments.log);
-    logs.with_ansi(std::io::stderr().is_terminal()).init();
-    match run(config) {
-        Ok(()) => ExitCode::SUCCESS,
-        Err(error) => {
-            tracing::error!("{error:#}");
-            ExitCode::FAILURE
+    let logs = tracing_subscriber::fmt().with_writer(io::stderr).with_max_level(log);
+    logs.with_ansi(io::stderr().is_terminal()).init();
+    let print = |text: String| Ok(writeln!(io::stdout(), "{text}")?);
+    let result = match (command, config) {
+        (Some(Command::Fsck { json, paths }), config) if paths.is_empty() == config.is_some() => {
+            offline::fsck(config.as_ref(), paths, json)
         }
-    }
+        (Some(Command::Fsck { .. }), _) => misuse("fsck takes either --config FILE or paths"),
+        (_, None) => misuse("--config FILE is needed"),
+        (Some(Command::Check), Some(config)) => print(config.to_string()),
+        (Some(Command::ClientConfig), Some(config)) => print(config.for_client()),
+        (Some(Command::Format { force }), Some(config)) => offline::format(&config, force),
+        (None, Some(config)) => serve(config),
+    };
+    result
+        .inspect_err(|error| tracing::error!("{error:#}"))
+        .map_or(ExitCode::FAILURE, |()| ExitCode::SUCCESS)
 }
 
-fn run(config: Config) -> Result<()> {
+fn misuse(message: &str) -> ! {
+    Arguments::command().error(ErrorKind::MissingRequiredArgument, message).exit()
+}
+
+fn serve(config: Config) -> Result<()> {
     let stop = Arc::new(AtomicBool::new(false));
-    for signal in [SIGTERM, SIGINT] {
-        signal_hook::flag::register(signal, stop.clone()).context("can't catch signals")?;
+    // A write past the limit on file size is to fail like any other, and not to end the process.
+    for (signal, flag) in [(SIGTERM, &stop), (SIGINT, &stop), (SIGXFSZ, &Arc::default())] {
+        signal_hook::flag::register(signal, flag.clone()).context("can't catch signals")?;
     }
     tracing::info!("starting {config}");
     // Its thread starts before DPDK pins this one, which later threads would inherit.
@@ -69,4 +100,10 @@ fn run(config: Config) -> Result<()> {
     core::Core::start(config)?.run(&stop, &scrapes)?;
     tracing::info!("stopped");
     Ok(())
+}
+
+fn random<const BYTES: usize>() -> Result<[u8; BYTES]> {
+    let mut bytes = [0; BYTES];
+    getrandom::fill(&mut bytes).map_err(|error| anyhow!("can't get random bytes: {error}"))?;
+    Ok(bytes)
 }

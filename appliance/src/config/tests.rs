@@ -1,4 +1,5 @@
 use super::*;
+use crate::device::Choice;
 
 const SAMPLE: &str = include_str!("../../tests/null.toml");
 
@@ -16,8 +17,8 @@ fn a_file_reads_alike_as_windows_saves_it() {
     for bytes in [SAMPLE.as_bytes(), windows.as_bytes(), &utf16] {
         let config = load(bytes).unwrap();
         assert_eq!((config.host.address, config.host.mtu), (Ipv4Addr::new(10, 0, 0, 1), 9000));
-        assert_eq!(config.store_bytes, Some(64 << 20));
-        assert!(config.store_path.is_absolute());
+        assert!(matches!(&config.devices.0[..], [Choice::Path { path, create_bytes }]
+            if path.is_absolute() && *create_bytes == Some(64 << 20)));
     }
 }
 
@@ -54,6 +55,8 @@ fn mistakes_are_named() {
         ("\"null\"", "'tap'\ninterface = 't'", "a tap port carries an MTU of 1500 at most"),
         ("\"null\"", "'null'\ninterface = 't'", "takes no `interface`"),
         ("\"64MiB\"", "4096", "[store]: size must be at least 16 MiB"),
+        ("[store]", "[[store]]\npath = 'store'\n[[store]]", "store\" is listed twice"),
+        ("[store]", "[[store]]\npth = 'a'\n[[store]]", "unknown field `pth`"),
         ("\"secret\"", "'a.toml'", "a cluster secret is 64 hexadecimal digits"),
     ] {
         let message = load(SAMPLE.replace(from, to).as_bytes()).err().unwrap();

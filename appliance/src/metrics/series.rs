@@ -82,6 +82,7 @@ impl Snapshot {
             (("epoch", "The number of the cluster map"), self.epoch.0.into()),
             (("takes_puts", "1 if this node can take puts"), takes_puts.into()),
             (("peers_awaited", "Peers that writes wait for, up to 9"), waiting_for.len() as u64),
+            (("store_failed", "1 if a write or a flush has failed"), usage.failed.into()),
             (("store_capacity_bytes", "The size of the device"), usage.capacity_bytes),
             (("store_free_bytes", "Room for new data"), usage.free_bytes),
             (("store_live_bytes", "Bytes of chunks and of current records"), usage.live_bytes),

@@ -3,6 +3,7 @@
 use crate::harness::{Cluster, MIB};
 use serde_json::json;
 use std::path::Path;
+use std::process::Stdio;
 
 #[test]
 fn buckets() {
@@ -45,8 +46,11 @@ fn conditions_and_versions() {
     }
     assert!(!cluster.path("out").exists());
 
-    let racers: Vec<_> =
-        (0..8).map(|_| cluster.command("put --if-absent small demo/k").spawn().unwrap()).collect();
+    let racers: Vec<_> = (0..8)
+        .map(|_| {
+            cluster.command("put --if-absent small demo/k").stderr(Stdio::null()).spawn().unwrap()
+        })
+        .collect();
     let mut codes: Vec<_> =
         racers.into_iter().map(|mut it| it.wait().unwrap().code().unwrap()).collect();
     codes.sort_unstable();

@@ -39,6 +39,11 @@ impl Cluster {
         self.program(Path::new(env!("CARGO_BIN_EXE_ctrl")), line)
     }
 
+    /// `appliance`, likewise.
+    pub fn appliance(&self, line: &str) -> Command {
+        self.program(&Path::new(env!("CARGO_BIN_EXE_ctrl")).with_file_name("appliance"), line)
+    }
+
     pub fn program(&self, path: &Path, line: &str) -> Command {
         let mut command = Command::new(path);
         command.args(line.split(' ').filter(|word| !word.is_empty())).current_dir(self.0.path());
@@ -67,10 +72,7 @@ impl Cluster {
     /// Runs a command that must exit with `code` and say `words`.
     #[track_caller]
     pub fn fails(&self, line: &str, code: i32, words: &str) {
-        let output = self.command(line).output().unwrap();
-        let message = String::from_utf8_lossy(&output.stderr);
-        assert_eq!(output.status.code(), Some(code), "ctrl {line}: {message}");
-        assert!(message.contains(words), "ctrl {line}: {message}");
+        exits(self.command(line), code, words);
     }
 
     #[track_caller]
@@ -116,6 +118,16 @@ impl Drop for Cluster {
     fn drop(&mut self) {
         self.command("dev down --dir cluster").output().ok();
     }
+}
+
+/// Runs a command that must exit with `code` and say `words` on standard error. Returns its output.
+#[track_caller]
+pub fn exits(mut command: Command, code: i32, words: &str) -> Vec<u8> {
+    let output = command.output().unwrap();
+    let message = String::from_utf8_lossy(&output.stderr);
+    assert_eq!(output.status.code(), Some(code), "{command:?}: {message}");
+    assert!(message.contains(words), "{command:?}: {message}");
+    output.stdout
 }
 
 /// Every file's hash and every folder below `root`, by relative path.

@@ -6,4 +6,5 @@ mod faults;
 mod folders;
 mod harness;
 mod round_trip;
+mod store;
 mod traffic;
