@@ -18,6 +18,10 @@ use std::hash::{Hash, Hasher};
 /// A primary admits no write while its replica holds this many, of any stage.
 const ADMISSION_LIMIT: usize = 4096;
 
+/// A primary orders no put while undecided values take more than one part in this many of its
+/// store. A secondary that has just filled up must still log them, from a reserve of 1 in 64.
+const UNDECIDED_SHARE: u64 = 256;
+
 /// The writes that can't be ordered yet, oldest first.
 #[derive(Clone, Default)]
 pub(super) struct Queue {
@@ -129,6 +133,10 @@ impl Replica {
         let set = context.map.partitions().group(write.address);
         for &node in &set.members {
             self.check_replica(context.now, node, is_delete)?;
+        }
+        let allowed_bytes = context.storage.usage().capacity_bytes / UNDECIDED_SHARE;
+        if !is_delete && self.writes.logged_bytes() > allowed_bytes {
+            return Err(Obstacle::Passing(Refusal::Busy));
         }
         // A verdict rests on committed state only. Were it to rest on an undecided write, a power
         // loss could keep this write and lose that one.

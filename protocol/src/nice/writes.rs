@@ -108,6 +108,8 @@ pub(super) struct Writes {
     by_id: FxHashMap<WriteId, usize>,
     /// How many logged writes each address has.
     undecided: FxHashMap<Address, u32>,
+    /// The values of all logged writes.
+    logged_bytes: u64,
     spare_bodies: Vec<Body>,
 }
 
@@ -122,6 +124,10 @@ impl Writes {
 
     pub(super) fn is_full(&self) -> bool {
         self.len() >= WRITES_MAX
+    }
+
+    pub(super) fn logged_bytes(&self) -> u64 {
+        self.logged_bytes
     }
 
     pub(super) fn has_undecided(&self, address: Address) -> bool {
@@ -176,7 +182,8 @@ impl Writes {
         let Some(write) = self.get_mut(id) else { return };
         write.stage = Stage::Logged(logged);
         write.resend = Resend::after(now, RESEND_AFTER);
-        let address = write.address;
+        let (address, bytes) = (write.address, write.body.value.len());
+        self.logged_bytes += bytes as u64;
         *self.undecided.entry(address).or_default() += 1;
     }
 
@@ -186,6 +193,7 @@ impl Writes {
         if let (Stage::Logged(_), Some(count)) =
             (write.stage, self.undecided.get_mut(&write.address))
         {
+            self.logged_bytes -= write.body.value.len() as u64;
             *count -= 1;
             if *count == 0 {
                 self.undecided.remove(&write.address);

@@ -151,7 +151,7 @@ impl Storage for Store {
     }
 
     fn usage(&self) -> Usage {
-        Usage { free_bytes: u64::MAX, ..Usage::default() }
+        Usage { capacity_bytes: u64::MAX, free_bytes: u64::MAX, ..Usage::default() }
     }
 
     fn highest_version(&self) -> Version {

@@ -65,6 +65,31 @@ fn one_of_many_racing_conditional_puts_wins() {
 }
 
 #[test]
+fn a_burst_into_full_stores_leaves_no_write_undecided() {
+    let mut bench = Bench::new(Setup { disk_bytes: 16 << 20, ..Setup::new(1, 3) });
+    // The stores learn that they are full long after the puts were ordered.
+    bench.world.set_weather(Weather { delay: Duration::from_millis(5), ..Weather::CALM });
+    let clients: Vec<_> = (0..8).map(|_| bench.world.connect().unwrap()).collect();
+    let bursts = clients.into_iter().enumerate().map(async |(number, client)| {
+        let bucket = client.bucket("b").await.unwrap();
+        let keys: Vec<_> = (0..40).map(|key| format!("{number}/{key}")).collect();
+        join_all(keys.iter().map(|key| bucket.put(key, content(1, 60_000), PutOptions::default())))
+            .await
+    });
+    let results: Vec<_> = bench.world.block_on(join_all(bursts)).into_iter().flatten().collect();
+    assert!(
+        results
+            .iter()
+            .flat_map(|it| it.as_ref().err())
+            .any(|it| it.to_string().contains("is full"))
+    );
+    bench.world.run_for(Duration::from_secs(5));
+    assert_eq!(bench.world.count(Event::RecordPrepared), bench.world.count(Event::RecordCommitted));
+    let listed = bench.run(async |it| it.list("").await?.collect().await).unwrap();
+    assert!(listed.len() >= results.iter().flatten().count());
+}
+
+#[test]
 fn a_put_is_not_acknowledged_past_a_failed_flush() {
     for node in 1..=3 {
         let mut bench = Bench::new(Setup::new(1, 3));
