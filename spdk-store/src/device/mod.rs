@@ -128,7 +128,7 @@ pub trait Device {
     /// Whether the first write to a place is slower than later ones, as in a sparse file.
     fn first_write_is_slow(&self) -> bool;
 
-    /// A buffer of zeros.
+    /// A buffer of zeros, of at least `bytes`.
     fn allocate(&mut self, bytes: usize) -> io::Result<Self::Memory>;
 
     /// Queues `command`. It finishes exactly once, with an error if it doesn't fit the device.

@@ -6,7 +6,7 @@ use super::threads::Threads;
 use super::{Command, Device, Finished, Tag};
 use bidcast_protocol::time::Instant;
 use io_uring::IoUring;
-use memmap2::MmapMut;
+use memmap2::{Advice, MmapMut};
 use std::collections::VecDeque;
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd};
@@ -18,6 +18,8 @@ enum Engine {
     Ring(Box<Ring>),
     Threads(Threads),
 }
+
+const HUGE_PAGE_BYTES: usize = 2 << 20;
 
 /// A [`Device`] on io_uring. Its descriptor is readable while completions wait.
 ///
@@ -92,7 +94,14 @@ impl Device for UringDevice {
     }
 
     fn allocate(&mut self, bytes: usize) -> io::Result<MmapMut> {
-        MmapMut::map_anon(bytes)
+        if bytes < HUGE_PAGE_BYTES / 2 {
+            return MmapMut::map_anon(bytes);
+        }
+        // A chunk in one huge page is pinned at once and reaches the device as one segment, not as
+        // hundreds. A kernel without transparent huge pages refuses the advice, which is harmless.
+        let memory = MmapMut::map_anon(bytes.next_multiple_of(HUGE_PAGE_BYTES))?;
+        memory.advise(Advice::HugePage).ok();
+        Ok(memory)
     }
 
     fn submit(&mut self, tag: Tag, command: Command<MmapMut>) {
