@@ -1,7 +1,7 @@
 //! Reading records takes no memory from the heap, from the cache or from the device.
 #![cfg(test)]
 
-#[allow(dead_code)]
+#[expect(dead_code, reason = "the other test target uses the rest")]
 #[path = "store/support.rs"]
 mod support;
 
