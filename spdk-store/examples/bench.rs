@@ -29,6 +29,7 @@ const CHUNKS: u64 = 1024;
 const CHUNKS_IN_FLIGHT: u64 = 16;
 const PUTS_IN_FLIGHT: usize = 32;
 const ROUNDS: usize = 7;
+const TURNS: u64 = 50;
 const NAME_BYTES: usize = 16;
 const POLL: usize = 0;
 const COMMIT: usize = 1;
@@ -65,11 +66,11 @@ impl Bench {
         if self.store.usage().failed { Err("the device failed".into()) } else { Ok(()) }
     }
 
-    /// Puts new keys until there are `end`. Returns the puts a second.
-    fn put_records(&mut self, end: u64, in_flight: usize) -> Result<f64> {
+    /// Puts new keys until there are `end`. Returns how long that took.
+    fn put_records(&mut self, end: u64, in_flight: usize) -> Result<Duration> {
         let summary = Summary { size: 16, modified_ms: 1_800_000_000_000 };
         let value = Record { summary, inline: &[1; 16], ..Record::default() }.encode();
-        let (mut waiting, start, count) = (VecDeque::new(), Clock::now(), end - self.records);
+        let (mut waiting, start) = (VecDeque::new(), Clock::now());
         while self.records < end || !waiting.is_empty() {
             while self.records < end && waiting.len() < in_flight {
                 self.records += 1;
@@ -88,7 +89,7 @@ impl Bench {
                 self.call(COMMIT, |store| store.commit(position, &entry(number, &name, &value)));
             }
         }
-        Ok(count as f64 / start.elapsed().as_secs_f64())
+        Ok(start.elapsed())
     }
 
     /// Returns the MiB a second, until the last chunk is acknowledged.
@@ -169,27 +170,38 @@ fn resident_bytes() -> Result<f64> {
 }
 
 /// Each rate covers the last fifth of the puts up to a size, which takes in a checkpoint or more.
+/// A store of each size takes turns with the other, so that both meet the machine in the same state.
 fn records(path: &Path, count: u64) -> Result {
     let before = resident_bytes()?;
-    let each_bytes = || resident_bytes().map(|it| (it - before) / count as f64 - NAME_BYTES as f64);
-    let mut bench = Bench::open(path)?;
-    let mut rates = Vec::new();
-    for size in [count / 10, count] {
-        bench.put_records(size / 5 * 4, 1024)?;
-        let rate = bench.put_records(size, PUTS_IN_FLIGHT)?;
+    let each_bytes = |records: u64| {
+        resident_bytes().map(|it| (it - before) / records as f64 - NAME_BYTES as f64)
+    };
+    let sizes = [count / 10, count];
+    let mut benches = [Bench::open(&path.with_extension("small"))?, Bench::open(path)?];
+    let mut times = [Duration::ZERO; 2];
+    for turn in 0..=TURNS {
+        for ((bench, size), time) in benches.iter_mut().zip(sizes).zip(&mut times) {
+            let end = size - size / 5 * (TURNS - turn) / TURNS;
+            match turn {
+                0 => _ = bench.put_records(end, 1024)?,
+                _ => *time += bench.put_records(end, PUTS_IN_FLIGHT)?,
+            }
+        }
+    }
+    let rates = [0, 1].map(|it| (sizes[it] / 5) as f64 / times[it].as_secs_f64());
+    for (rate, size) in rates.iter().zip(sizes) {
         println!("{rate:.0} puts a second at {size} records, {PUTS_IN_FLIGHT} in flight");
-        rates.push(rate);
     }
     println!("the second rate is {:.0}% of the first", 100.0 * rates[1] / rates[0]);
-    let [poll, commit] = bench.longest_calls;
+    let [poll, commit] = benches[1].longest_calls;
     println!("the longest poll took {poll:.1?}, and the longest commit {commit:.1?}");
-    println!("{:.0} bytes of memory a record beyond its key", each_bytes()?);
-    drop(bench);
+    println!("{:.0} bytes of memory a record beyond its key", each_bytes(sizes.iter().sum())?);
+    drop(benches);
     let start = Clock::now();
     let mut bench = Bench::open(path)?;
     let found = bench.store.usage().records + bench.store.take_undecided().len() as u64;
     println!("restart with {found} records and no clean stop in {:.2?}", start.elapsed());
-    println!("{:.0} bytes of memory a record beyond its key after that", each_bytes()?);
+    println!("{:.0} bytes of memory a record beyond its key after that", each_bytes(count)?);
     Ok(())
 }
 
