@@ -1,0 +1,5 @@
+//! OpenFlow 1.3: the codec, the embedded switch and the controller.
+
+#![forbid(unsafe_code)]
+
+pub mod codec;
