@@ -132,7 +132,7 @@ impl Tree {
             // a change may have gone unheard.
             port.info_until = port.info_until.max(now + 2 * QUICK_HELLO);
             port.flush |= port.is_active && stall >= QUICK_TIMEOUT / 2;
-            if stall >= LONG_STALL && port.is_peer_quick && port.role == Role::Designated {
+            if stall >= LONG_STALL && port.send_rstp && port.role == Role::Designated {
                 (port.agreed, port.synced, port.sync) = (false, false, true);
                 (port.proposing, port.forward_at) = (false, now + port.forward_delay());
             }

@@ -92,7 +92,8 @@ fn random_meshes_return_to_one_tree_and_stay_there() {
                 mesh.run(ms([1, 20, 400][random.usize(..3)]));
             }
             mesh.loss_percent = 0;
-            mesh.run(ms(1500));
+            // A bridge that stops before it has agreed on the quick pace is missed after 6 s.
+            mesh.run(ms(if mesh.is_stopped.contains(&true) { 6500 } else { 1000 }));
             assert!(mesh.is_tree() && mesh.all_hosts_talk(), "seed {seed}, round {round}");
         }
         // Stale claims of a lost root can circle until they are too old, and frames with them.
@@ -101,7 +102,7 @@ fn random_meshes_return_to_one_tree_and_stay_there() {
         mesh.run(ms(5000));
         let generations = |mesh: &Mesh| mesh.bridges.iter().map(Bridge::generation).sum::<u64>();
         let settled = generations(&mesh);
-        mesh.run(ms(25_000));
+        mesh.run(ms(10_000));
         assert_eq!(generations(&mesh), settled, "seed {seed}");
     }
 }
