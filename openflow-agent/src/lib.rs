@@ -1,0 +1,6 @@
+//! OpenFlow 1.3: the codec, the embedded switch and the controller.
+
+#![forbid(unsafe_code)]
+
+pub mod bridge;
+pub mod codec;
