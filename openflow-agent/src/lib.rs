@@ -4,3 +4,4 @@
 
 pub mod bridge;
 pub mod codec;
+pub mod switch;
