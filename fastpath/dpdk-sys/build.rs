@@ -15,7 +15,7 @@ const FUNCTIONS: &[&str] = &[
     "rte_pktmbuf_pool_create",
     "rte_mempool_in_use_count",
     "rte_eth_dev_(get_port_by_name|socket_id|start|stop|close|default_mac_addr_set)",
-    "rte_eth_(allmulticast_enable|macaddr_get)",
+    "rte_eth_(allmulticast_enable|promiscuous_enable|macaddr_get)",
     "rte_(strerror|version)",
 ];
 

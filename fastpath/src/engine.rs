@@ -24,6 +24,18 @@ pub struct Turn {
     pub deadline: Instant,
 }
 
+impl Turn {
+    /// This turn and an `earlier` one, if there was one, as a single turn.
+    #[must_use]
+    pub fn after(self, earlier: Option<Self>) -> Self {
+        earlier.map_or(self, |earlier| Self {
+            began: earlier.began,
+            was_busy: earlier.was_busy || self.was_busy,
+            deadline: earlier.deadline.min(self.deadline),
+        })
+    }
+}
+
 /// A node on a port and a device.
 pub struct Engine<P: Port, D: Device> {
     host: Host<P>,

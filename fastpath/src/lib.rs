@@ -1,8 +1,10 @@
 //! Bidcast's data path: the [`port`] that moves frames, the [`host`] stack on top of it, and the
-//! [`engine`] that joins them to the protocols and the store.
+//! [`engine`] that joins them to the protocols and the store. The [`switch`] puts
+//! several ports behind one.
 
 #[cfg(feature = "dpdk")]
 pub mod dpdk;
 pub mod engine;
 pub mod host;
 pub mod port;
+pub mod switch;

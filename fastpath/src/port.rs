@@ -31,6 +31,17 @@ pub trait Port {
     /// stays in `frames`, in order. With no frames, it only pushes on its own backlog.
     fn transmit(&mut self, frames: &mut Burst<Self::Frame>);
 
+    /// A frame that is `head` and then `frame` from `tail` on, good only for [`Self::transmit`].
+    /// It may share those bytes instead of copying them, and so not show them.
+    fn share(&mut self, head: &[u8], frame: &Self::Frame, tail: usize) -> Option<Self::Frame> {
+        joined(self, head, &frame.as_ref()[tail..])
+    }
+
+    /// Whether there is a link. It may be too slow to ask on every turn.
+    fn link_is_up(&self) -> bool {
+        true
+    }
+
     /// Whether frames that the port has taken need another call of [`Self::transmit`] to leave.
     fn has_backlog(&self) -> bool {
         false
@@ -50,4 +61,13 @@ pub trait Port {
     /// `frame`. At `ip_offset` it has an IPv4 header with no options and a zero checksum, and then
     /// a UDP header whose checksum field holds the sum of the pseudo-header.
     fn request_checksums(&mut self, _frame: &mut Self::Frame, _ip_offset: usize) {}
+}
+
+/// A new frame of `port` with the bytes of `head` and then those of `tail`.
+pub(crate) fn joined<P: Port + ?Sized>(port: &mut P, head: &[u8], tail: &[u8]) -> Option<P::Frame> {
+    let mut frame = port.allocate(head.len() + tail.len())?;
+    let (start, rest) = frame.as_mut().split_at_mut(head.len());
+    start.copy_from_slice(head);
+    rest.copy_from_slice(tail);
+    Some(frame)
 }

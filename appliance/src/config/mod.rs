@@ -170,7 +170,8 @@ fn port(mut port: file::Port, mtu: u16, folder: &Path) -> Result<PortConfig> {
     }
     let mac =
         port.mac.map(|mac| mac.trim().parse().map_err(|_| anyhow!("{mac:?} is not a MAC address")));
-    let config = PortConfig { kind, mtu, mac: mac.transpose()?, ring_frames: port.ring_frames };
+    let (mac, ring_frames) = (mac.transpose()?, port.ring_frames);
+    let config = PortConfig { mac, ring_frames, ..PortConfig::new(kind, mtu) };
     config.validate()?;
     Ok(config)
 }

@@ -46,6 +46,27 @@ struct shim_frame shim_allocate(struct rte_mempool *pool, uint16_t bytes)
 	return (struct shim_frame){ NULL, NULL, 0 };
 }
 
+struct shim_frame shim_share(struct rte_mempool *pool, uint16_t head_bytes, struct rte_mbuf *source,
+			     uint16_t tail)
+{
+	const bool is_fit = source->nb_segs == 1 && tail < source->data_len;
+	struct rte_mbuf *shared = is_fit ? rte_pktmbuf_alloc(pool) : NULL;
+	struct shim_frame head;
+
+	if (shared == NULL)
+		return (struct shim_frame){ NULL, NULL, 0 };
+	rte_pktmbuf_attach(shared, source);
+	rte_pktmbuf_adj(shared, tail);
+	if (head_bytes == 0)
+		return (struct shim_frame){ shared, rte_pktmbuf_mtod(shared, uint8_t *), 0 };
+	head = shim_allocate(pool, head_bytes);
+	if (head.mbuf == NULL)
+		rte_pktmbuf_free(shared);
+	else
+		rte_pktmbuf_chain(head.mbuf, shared);
+	return head;
+}
+
 void shim_free(struct rte_mbuf *mbuf)
 {
 	rte_pktmbuf_free(mbuf);
@@ -77,6 +98,10 @@ int shim_configure(uint16_t port, struct rte_mempool *pool, struct shim_setup *s
 		setup->offload_checksums = false;
 	if (setup->offload_checksums)
 		config.txmode.offloads = checksums;
+	if (!(info.tx_offload_capa & RTE_ETH_TX_OFFLOAD_MULTI_SEGS))
+		setup->send_chains = false;
+	if (setup->send_chains)
+		config.txmode.offloads |= RTE_ETH_TX_OFFLOAD_MULTI_SEGS;
 
 	status = rte_eth_dev_configure(port, 1, 1, &config);
 	if (status == 0)

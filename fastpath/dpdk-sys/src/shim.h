@@ -31,6 +31,7 @@ struct shim_setup {
 	uint16_t receive_frames;
 	uint16_t transmit_frames;
 	bool offload_checksums;
+	bool send_chains;
 };
 
 struct shim_statistics {
@@ -58,6 +59,11 @@ bool shim_thread_is_registered(void);
 
 /* A frame of `bytes`. Its mbuf is NULL if the pool is empty or its buffers are too small. */
 struct shim_frame shim_allocate(struct rte_mempool *pool, uint16_t bytes);
+
+/* A frame of `head_bytes` of its own, and then the bytes of `source` from `tail` on, which it shares.
+ * It shows only the former. Its mbuf is NULL if the pool is empty or `source` is unfit. */
+struct shim_frame shim_share(struct rte_mempool *pool, uint16_t head_bytes, struct rte_mbuf *source,
+			     uint16_t tail);
 
 void shim_free(struct rte_mbuf *mbuf);
 

@@ -3,6 +3,7 @@
 use std::path::PathBuf;
 
 use super::DpdkError;
+use super::device::NIC_TRANSMIT_FRAMES;
 use crate::port::{MTU_RANGE, MacAddress};
 
 const RING_FRAMES_RANGE: std::ops::RangeInclusive<u16> = 64..=16384;
@@ -54,18 +55,30 @@ pub struct PortConfig {
     /// The depth of the receive ring, 64 to 16,384, and 2,048 by default. The port may grant
     /// another: see [`super::DpdkPort::ring_frames`].
     pub ring_frames: Option<u16>,
+    /// For a switch's port, which takes frames for any address: how many of its buffers the other
+    /// ports may hold. [`PortConfig::join`] sets it.
+    pub lent_frames: Option<u32>,
 }
 
 impl PortConfig {
     /// A port with the default address and ring.
     pub fn new(kind: PortKind, mtu: u16) -> Self {
-        Self { kind, mtu, mac: None, ring_frames: None }
+        Self { kind, mtu, mac: None, ring_frames: None, lent_frames: None }
+    }
+
+    /// Makes `ports` those of one switch.
+    pub fn join(ports: &mut [Self]) {
+        let is_nic = |port: &&Self| matches!(port.kind, PortKind::Pci { .. });
+        // A NIC keeps what it has sent until it needs the room. Other drivers copy.
+        let in_nics = ports.iter().filter(is_nic).count() * usize::from(NIC_TRANSMIT_FRAMES);
+        let lent = u32::try_from(in_nics + 2 * crate::switch::QUEUE_FRAMES).ok();
+        ports.iter_mut().for_each(|port| port.lent_frames = lent);
     }
 
     /// Checks what can be checked without looking at the machine.
     pub fn validate(&self) -> Result<(), DpdkError> {
         let refuse = |message| Err(DpdkError::Config(message));
-        let Self { kind, mtu, mac, ring_frames } = self;
+        let Self { kind, mtu, mac, ring_frames, .. } = self;
         if !MTU_RANGE.contains(mtu) {
             return refuse(format!("the MTU must be 1500 to 9000, not {mtu}"));
         }

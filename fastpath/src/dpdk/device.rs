@@ -19,7 +19,7 @@ use super::{DpdkError, Eal, Pool, PortConfig, PortKind};
 use crate::host::{QUEUE_FRAMES, WAITING_FRAMES};
 use crate::port::MacAddress;
 
-const NIC_TRANSMIT_FRAMES: u16 = 1024;
+pub(super) const NIC_TRANSMIT_FRAMES: u16 = 1024;
 /// Virtual drivers keep their rings outside the pool, whatever they are asked for.
 const VIRTUAL_QUEUE_FRAMES: u16 = 32;
 /// For threads' caches, and for received frames that the application holds.
@@ -29,16 +29,19 @@ const SPARE_FRAMES: usize = 1024;
 pub(super) fn pool_frames(config: &PortConfig) -> u32 {
     let setup = wanted_setup(config);
     let rings = usize::from(setup.receive_frames) + usize::from(setup.transmit_frames);
-    u32::try_from(rings + QUEUE_FRAMES + WAITING_FRAMES + SPARE_FRAMES).unwrap_or(u32::MAX)
+    let own = u32::try_from(rings + QUEUE_FRAMES + WAITING_FRAMES + SPARE_FRAMES);
+    own.unwrap_or(u32::MAX).saturating_add(config.lent_frames.unwrap_or(0))
 }
 
 fn wanted_setup(config: &PortConfig) -> sys::shim_setup {
+    let is_switched = config.lent_frames.is_some();
     match config.kind {
         PortKind::Pci { .. } => sys::shim_setup {
             mtu: config.mtu,
             receive_frames: config.wanted_ring_frames(),
             transmit_frames: NIC_TRANSMIT_FRAMES,
-            offload_checksums: true,
+            offload_checksums: !is_switched,
+            send_chains: is_switched,
         },
         // Virtual drivers refuse a larger MTU, yet carry whatever their slots hold. Where they
         // offer checksums, they compute them in software.
@@ -47,6 +50,7 @@ fn wanted_setup(config: &PortConfig) -> sys::shim_setup {
             receive_frames: VIRTUAL_QUEUE_FRAMES,
             transmit_frames: VIRTUAL_QUEUE_FRAMES,
             offload_checksums: false,
+            send_chains: is_switched,
         },
     }
 }
@@ -149,6 +153,7 @@ pub(super) struct Device {
     pub mac: MacAddress,
     pub ring_frames: usize,
     pub offloads_checksums: bool,
+    pub sends_chains: bool,
 }
 
 impl Device {
@@ -194,6 +199,7 @@ impl Device {
             mac: MacAddress(address.addr_bytes),
             ring_frames: setup.receive_frames.into(),
             offloads_checksums: setup.offload_checksums,
+            sends_chains: setup.send_chains,
         })
     }
 
@@ -222,6 +228,11 @@ impl Device {
             let status =
                 unsafe { sys::rte_eth_dev_default_mac_addr_set(device.claim.id, &mut address) };
             check("set the MAC address", status)?;
+        }
+        if config.lent_frames.is_some() {
+            // SAFETY: the port is claimed.
+            let status = unsafe { sys::rte_eth_promiscuous_enable(device.claim.id) };
+            check("receive frames for any address", status)?;
         }
         Ok(device)
     }
@@ -263,7 +274,8 @@ impl Device {
         let socket = before.new_packet_socket()?;
         let device = Self::configure(eal, config, claim)?;
 
-        let promiscuous = config.mac.is_some_and(|mac| mac != device.mac);
+        let promiscuous =
+            config.lent_frames.is_some() || config.mac.is_some_and(|mac| mac != device.mac);
         af_packet::tune(socket.as_fd(), index, geometry, promiscuous)
             .map_err(DpdkError::system("tune the packet socket"))?;
         let ring = TransmitRing::map(socket.as_fd(), geometry)

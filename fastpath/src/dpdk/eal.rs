@@ -39,6 +39,16 @@ impl EalConfig {
         }
     }
 
+    /// What a switch's ports need together.
+    pub fn for_ports(ports: &[PortConfig], cpu: Option<usize>) -> Self {
+        let pool_mib = |port| {
+            super::device::pool_frames(port) * (u32::from(port.buffer_bytes()) + 1024) / (1 << 20)
+        };
+        let nics = ports.iter().flat_map(|port| Self::for_port(port, cpu).pci_addresses);
+        let memory_mib = ports.iter().map(|port| pool_mib(port) + 16).sum::<u32>() + 64;
+        Self { pci_addresses: nics.collect(), cpu, memory_mib, ..Self::default() }
+    }
+
     fn devices(&self) -> Vec<(&str, pci::Class)> {
         let nics = self.pci_addresses.iter().map(|it| (it.as_str(), pci::NIC));
         nics.chain(self.nvme_addresses.iter().map(|it| (it.as_str(), pci::NVME))).collect()

@@ -95,6 +95,8 @@ pub(super) fn set_option<T>(
 pub(super) enum InterfaceRequest {
     Index,
     Mtu,
+    /// Only the low 16 bits of the answer count.
+    Flags,
     QueueFrames,
     SetQueueFrames(u16),
 }
@@ -104,21 +106,45 @@ pub(super) fn ask_interface(name: &str, request: InterfaceRequest) -> io::Result
     let (code, value) = match request {
         InterfaceRequest::Index => (libc::SIOCGIFINDEX, 0),
         InterfaceRequest::Mtu => (libc::SIOCGIFMTU, 0),
+        InterfaceRequest::Flags => (libc::SIOCGIFFLAGS, 0),
         InterfaceRequest::QueueFrames => (libc::SIOCGIFTXQLEN, 0),
         InterfaceRequest::SetQueueFrames(frames) => (libc::SIOCSIFTXQLEN, frames.into()),
     };
+    let answer = control(name, code, |argument| argument.ifr_ifru.ifru_metric = value)?;
+    // SAFETY: the union was all zeros, and any bits are an integer.
+    Ok(unsafe { answer.ifr_ifru.ifru_metric })
+}
+
+/// Gives an interface an address of `family`, whose bytes start where `sockaddr`'s data does.
+pub(super) fn set_address(
+    name: &str,
+    code: libc::Ioctl,
+    family: u16,
+    bytes: &[u8],
+) -> io::Result<()> {
+    let mut address = libc::sockaddr { sa_family: family, sa_data: [0; 14] };
+    for (slot, &byte) in address.sa_data.iter_mut().zip(bytes) {
+        *slot = c_char::from_ne_bytes([byte]);
+    }
+    control(name, code, |argument| argument.ifr_ifru.ifru_addr = address).map(drop)
+}
+
+/// Makes a request whose argument is an `ifreq` with no pointer in it.
+fn control(
+    name: &str,
+    code: libc::Ioctl,
+    fill: impl FnOnce(&mut libc::ifreq),
+) -> io::Result<libc::ifreq> {
     let socket = socket_with(AddressFamily::INET, SocketType::DGRAM, SocketFlags::CLOEXEC, None)?;
     // SAFETY: all zeros is a valid `ifreq`.
     let mut argument: libc::ifreq = unsafe { std::mem::zeroed() };
     for (slot, byte) in argument.ifr_name[..libc::IFNAMSIZ - 1].iter_mut().zip(name.bytes()) {
         *slot = c_char::from_ne_bytes([byte]);
     }
-    argument.ifr_ifru.ifru_metric = value;
-    // SAFETY: each of these requests takes an `ifreq`, and uses the integer in its union.
-    unsafe {
-        check(libc::ioctl(socket.as_raw_fd(), code, &mut argument))?;
-        Ok(argument.ifr_ifru.ifru_metric)
-    }
+    fill(&mut argument);
+    // SAFETY: the kernel reads and writes only the `ifreq`.
+    check(unsafe { libc::ioctl(socket.as_raw_fd(), code, &mut argument) })?;
+    Ok(argument)
 }
 
 /// Whether the process may lock `bytes` more, once its soft limit is raised to the hard one.

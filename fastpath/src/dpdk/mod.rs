@@ -16,6 +16,7 @@ mod config;
 mod device;
 mod eal;
 mod error;
+mod kernel_tap;
 mod linux;
 mod pci;
 mod pool;

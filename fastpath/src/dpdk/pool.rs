@@ -48,6 +48,19 @@ impl Pool {
         unsafe { Mbuf::from_raw(sys::shim_allocate(self.as_ptr(), bytes)) }
     }
 
+    /// A frame of `head` and then `source` from `tail` on. It shows only the head, and keeps
+    /// the source's buffer from going back for as long as it lasts.
+    pub(super) fn share(&self, head: &[u8], source: &Mbuf, tail: usize) -> Option<Mbuf> {
+        let (head_bytes, tail) = (u16::try_from(head.len()).ok()?, u16::try_from(tail).ok()?);
+        // SAFETY: the pool and the source are alive. The bytes that the new frame shows are its
+        // own, and only drivers read the shared ones.
+        let mut frame = unsafe {
+            Mbuf::from_raw(sys::shim_share(self.as_ptr(), head_bytes, source.as_ptr(), tail))
+        }?;
+        frame.as_mut().copy_from_slice(head);
+        Some(frame)
+    }
+
     /// The buffers that are held by an [`Mbuf`] or a driver. It is too slow to ask per packet.
     pub fn frames_in_use(&self) -> usize {
         // SAFETY: the pool is alive.
@@ -72,7 +85,7 @@ pub struct Mbuf {
     data: NonNull<[u8]>,
 }
 
-// SAFETY: an `Mbuf` is its buffer's only owner, and any thread may give a buffer back.
+// SAFETY: no other `Mbuf` shows the same bytes, and any thread may give a buffer back.
 unsafe impl Send for Mbuf {}
 
 impl Mbuf {
@@ -101,7 +114,7 @@ impl AsRef<[u8]> for Mbuf {
 
 impl AsMut<[u8]> for Mbuf {
     fn as_mut(&mut self) -> &mut [u8] {
-        // SAFETY: as in `as_ref`, and the buffer has no other owner.
+        // SAFETY: as in `as_ref`, and no other `Mbuf` shows these bytes.
         unsafe { self.data.as_mut() }
     }
 }

@@ -7,11 +7,14 @@ use arrayvec::ArrayVec;
 use dpdk_sys as sys;
 
 use super::device::{Device, Driver};
+use super::linux::{self, InterfaceRequest};
 use super::sleep::{self, BackOff};
-use super::{DpdkError, Eal, Mbuf, Pool, PortConfig, af_packet};
-use crate::port::{BURST, Burst, MacAddress, Port};
+use super::{DpdkError, Eal, Mbuf, Pool, PortConfig, PortKind, af_packet};
+use crate::port::{BURST, Burst, MacAddress, Port, joined};
 
 const QUEUE: u16 = 0;
+/// A shorter payload is cheaper to copy than to share.
+const SHARE_FROM_BYTES: usize = 256;
 const REFUSALS_BEFORE_LINK_CHECK: u32 = 32;
 const _: () = assert!(BURST == sys::SHIM_BURST as usize);
 
@@ -42,6 +45,8 @@ pub struct PortStatistics {
 pub struct DpdkPort {
     eal: Eal,
     device: Device,
+    /// The kernel's interface, if the port has one.
+    interface: Option<String>,
     mtu: u16,
     max_frame_bytes: usize,
     back_off: BackOff,
@@ -59,6 +64,12 @@ impl DpdkPort {
         Ok(Self {
             eal,
             device: Device::open(eal, config)?,
+            interface: match &config.kind {
+                PortKind::Tap { interface } | PortKind::AfPacket { interface } => {
+                    Some(interface.clone())
+                }
+                _ => None,
+            },
             mtu: config.mtu,
             // An Ethernet header and a VLAN tag come on top of the MTU.
             max_frame_bytes: usize::from(config.mtu) + 14 + 4,
@@ -83,12 +94,6 @@ impl DpdkPort {
     /// The pool that the port's frames come from.
     pub fn pool(&self) -> &Pool {
         &self.device.pool
-    }
-
-    /// Whether the driver reports a link. In DPDK 22.11, `af_packet` always does.
-    pub fn link_is_up(&self) -> bool {
-        // SAFETY: the port is claimed.
-        unsafe { sys::shim_link_is_up(self.device.claim.id) }
     }
 
     /// Totals since the port was opened. It may make a system call or read the NIC's registers.
@@ -119,19 +124,39 @@ impl DpdkPort {
     /// send yet, only naps: for 20 µs after traffic, and up to 2 ms as it stays idle. So a loop
     /// may call this even while it has a backlog.
     pub fn wait(&mut self, also: Option<BorrowedFd<'_>>, timeout: Duration) {
-        let descriptor = match &self.device.driver {
-            Driver::Null => return,
-            Driver::Polled => None,
-            Driver::Tap { queue } => Some(queue.as_fd()),
-            Driver::AfPacket { socket, .. } => Some(socket.as_fd()),
-        };
-        let must_return = descriptor.is_none() || self.congested || self.has_backlog();
-        let limit = if must_return { timeout.min(self.back_off.next_nap()) } else { timeout };
-        if sleep::until_readable(descriptor, also, limit) {
+        Self::wait_for_any([self], also.as_slice(), timeout);
+    }
+
+    /// [`Self::wait`], for the ports of a switch and a few other descriptors.
+    pub fn wait_for_any<'p>(
+        ports: impl IntoIterator<Item = &'p mut Self>,
+        also: &[BorrowedFd<'_>],
+        timeout: Duration,
+    ) {
+        let (mut descriptors, mut limit) =
+            (ArrayVec::<_, { sleep::MAX_DESCRIPTORS }>::new(), timeout);
+        let mut nap_after_fault = timeout;
+        for port in ports {
+            let (has_backlog, nap) =
+                (port.congested || port.has_backlog(), port.back_off.next_nap());
+            let descriptor = match &port.device.driver {
+                Driver::Null => return,
+                Driver::Polled => None,
+                Driver::Tap { queue } => Some(queue.as_fd()),
+                Driver::AfPacket { socket, .. } => Some(socket.as_fd()),
+            };
+            if descriptor.is_none_or(|it| descriptors.try_push(it).is_err()) || has_backlog {
+                limit = limit.min(nap);
+            }
+            nap_after_fault = nap_after_fault.min(nap);
+        }
+        if sleep::until_readable(&descriptors, also, limit) {
             // A socket reports its link going down until the error is read. A tap whose interface
             // was deleted reports that for ever, so the nap is what keeps the loop from spinning.
-            let _ = descriptor.map(rustix::net::sockopt::socket_error);
-            sleep::until_readable(None, also, timeout.min(self.back_off.next_nap()));
+            for descriptor in descriptors {
+                let _ = rustix::net::sockopt::socket_error(descriptor);
+            }
+            sleep::until_readable(&[], also, nap_after_fault);
         }
     }
 
@@ -217,6 +242,32 @@ impl Port for DpdkPort {
             self.back_off = BackOff::new();
         }
         self.congested = !frames.is_empty();
+    }
+
+    fn share(&mut self, head: &[u8], frame: &Mbuf, tail: usize) -> Option<Mbuf> {
+        let payload = &frame.as_ref()[tail..];
+        let fits = head.len() + payload.len() <= self.max_frame_bytes;
+        if fits
+            && payload.len() >= SHARE_FROM_BYTES
+            && (head.is_empty() || self.device.sends_chains)
+        {
+            self.device.pool.share(head, frame, tail)
+        } else {
+            joined(self, head, payload)
+        }
+    }
+
+    fn link_is_up(&self) -> bool {
+        match &self.interface {
+            // These drivers report a link whatever the interface's state.
+            Some(interface) => linux::ask_interface(interface, InterfaceRequest::Flags)
+                .map_or_else(
+                    |error| error.raw_os_error() != Some(libc::ENODEV),
+                    |flags| flags & libc::IFF_RUNNING != 0,
+                ),
+            // SAFETY: the port is claimed.
+            None => unsafe { sys::shim_link_is_up(self.device.claim.id) },
+        }
     }
 
     fn has_backlog(&self) -> bool {

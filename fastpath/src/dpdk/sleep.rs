@@ -25,17 +25,21 @@ impl BackOff {
     }
 }
 
+/// The most descriptors that one sleep watches.
+pub(super) const MAX_DESCRIPTORS: usize = 40;
+
 /// Sleeps until a descriptor is readable, a signal comes or `timeout` has passed.
-/// Returns whether `port` has a fault to report and no frames.
+/// Returns whether one of `ports` has a fault to report, and none has frames.
 pub(super) fn until_readable(
-    port: Option<BorrowedFd<'_>>,
-    also: Option<BorrowedFd<'_>>,
+    ports: &[BorrowedFd<'_>],
+    also: &[BorrowedFd<'_>],
     timeout: Duration,
 ) -> bool {
-    let readable = |descriptor| PollFd::from_borrowed_fd(descriptor, PollFlags::IN);
-    let mut descriptors: ArrayVec<_, 2> = port.into_iter().chain(also).map(readable).collect();
+    let all = ports.iter().chain(also).take(MAX_DESCRIPTORS);
+    let mut descriptors: ArrayVec<_, MAX_DESCRIPTORS> =
+        all.map(|it| PollFd::new(it, PollFlags::IN)).collect();
     // A timeout too long to express is none. EINTR is an early wake like any other.
     let _ = poll(&mut descriptors, Timespec::try_from(timeout).ok().as_ref());
-    let events = port.map_or(PollFlags::empty(), |_| descriptors[0].revents());
+    let events: PollFlags = descriptors.iter().take(ports.len()).map(PollFd::revents).collect();
     !events.is_empty() && !events.contains(PollFlags::IN)
 }
