@@ -3,4 +3,6 @@
 #![forbid(unsafe_code)]
 
 pub mod bridge;
+#[cfg(feature = "channel")]
+pub mod channel;
 pub mod codec;
