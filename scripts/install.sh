@@ -5,7 +5,7 @@
 # Needed to build Bidcast and to run a dev cluster.
 base_packages=(
     build-essential ca-certificates pkg-config libclang-dev libdpdk-dev
-    iproute2 iputils-ping nftables
+    ethtool iproute2 iputils-ping nftables
 )
 # DPDK loads these at run time. A package's name ends in DPDK's ABI number.
 dpdk_drivers=(net-tap net-af-packet net-memif net-null mempool-ring)
@@ -66,6 +66,24 @@ install_dpdk_drivers() {
     install_packages "${packages[@]}"
 }
 
+# A dev cluster runs its own Open vSwitch, so the machine's is neither started nor enabled.
+# One that is installed already is left as it is.
+install_open_vswitch() (
+    is_installed openvswitch-switch && return
+    ((EUID == 0)) || command -v sudo >/dev/null || apt_install openvswitch-switch
+    # Debian's packages ask this program before they start a service. An existing one has the say.
+    local policy=/usr/sbin/policy-rc.d
+    if [[ ! -e $policy ]]; then
+        trap 'as_root rm -f /usr/sbin/policy-rc.d' EXIT
+        printf '#!/bin/sh\nexit 101\n' | as_root install -m 755 /dev/stdin "$policy"
+    fi
+    apt_install openvswitch-switch
+    as_root update-rc.d openvswitch-switch disable >&2
+    if command -v systemctl >/dev/null; then
+        as_root systemctl disable openvswitch-switch.service ovs-record-hostname.service >&2
+    fi
+)
+
 # Whether PATH has a new enough Rust, and the cargo subcommands given as arguments.
 has_rust() {
     local found subcommand
@@ -107,5 +125,6 @@ install_for() {
     fi
     install_packages "${packages[@]}"
     install_dpdk_drivers
+    install_open_vswitch
     install_rust "${subcommands[@]}"
 }
