@@ -21,7 +21,10 @@ pub struct State {
     folder_identity: (u64, u64),
     pub switch_keeper: Option<Process>,
     pub client_keeper: Option<Process>,
+    /// By station, so with the embedded switch.
     pub appliances: BTreeMap<NodeId, Process>,
+    /// Open vSwitch's database server and its switch daemon.
+    pub ovs: Vec<Process>,
     pub metrics_ports: BTreeMap<NodeId, u16>,
     pub faults: Faults,
 }
@@ -115,17 +118,21 @@ impl Cluster {
         let mut faults = self.state.faults.clone();
         change(&mut faults);
         if faults != self.state.faults {
-            faults.apply(switch)?;
+            faults.apply_rules(switch, &self.settings)?;
+            if faults.unplugged != self.state.faults.unplugged {
+                faults.apply_cables(switch, &self.settings)?;
+            }
             self.state.faults = faults;
             self.save()?;
         }
         Ok(())
     }
 
-    /// Stops the appliances, then the keepers, whose namespaces and links go with them.
+    /// Stops the appliances and Open vSwitch, then the keepers, whose namespaces and links go with them.
     pub fn stop(&mut self) -> Result<()> {
         let state = &mut self.state;
         process::stop(&Vec::from_iter(std::mem::take(&mut state.appliances).into_values()))?;
+        process::stop(&std::mem::take(&mut state.ovs))?;
         let keepers = [state.client_keeper.take(), state.switch_keeper.take()];
         process::stop(&Vec::from_iter(keepers.into_iter().flatten()))?;
         state.faults = Faults::default();

@@ -1,9 +1,10 @@
 //! The secret and the configuration files. A file that exists keeps its owner's edits.
 
-use super::fabric;
+use super::fabric::{self, MULTICAST_RING, UNICAST_RING};
 use super::folder::{self, BROKER_SOCKET, Folder, NODE_STORE, SECRET};
-use super::settings::{Settings, name, size_text};
+use super::settings::{FabricKind, Settings, name, size_text};
 use super::usage;
+use super::wiring::{self, End, SWITCH};
 use anyhow::{Result, anyhow};
 use bidcast_protocol::auth::ClusterSecret;
 use bidcast_protocol::ids::{KeyId, NodeId};
@@ -38,7 +39,7 @@ pub fn prepare_client(folder: &Folder, settings: &Settings) -> Result<()> {
     Ok(())
 }
 
-/// Writes a node's configuration, or brings its metrics address up to date. Returns its path.
+/// Writes a station's configuration, or brings its metrics address up to date. Returns its path.
 pub fn prepare_node(
     folder: &Folder,
     settings: &Settings,
@@ -48,7 +49,11 @@ pub fn prepare_node(
     folder::create(&folder.node(node))?;
     let path = folder.node(node).join(folder::NODE_CONFIG);
     let Some(mut config) = folder::read_toml::<toml::Table>(&path)? else {
-        folder::write(&path, &node_text(settings, node, metrics))?;
+        let text = match node {
+            SWITCH => lone_switch_text(settings, metrics),
+            node => node_text(settings, node, metrics),
+        };
+        folder::write(&path, &text)?;
         return Ok(path);
     };
     let address = toml::Value::from(metrics.to_string());
@@ -65,12 +70,63 @@ fn client_text(settings: &Settings, secret: &ClusterSecret) -> String {
     let seed = |node| format!("{}:{port}", fabric::address(node));
     let seeds: Vec<_> = settings.node_ids().map(seed).collect();
     let key = secret.key(CLIENT_KEY).to_text();
-    format!("seeds = {seeds:?}\nkey = \"{key}\"\nsocket_broker = \"{BROKER_SOCKET}\"\n")
+    let cluster = rings_text(settings).unwrap_or(format!("seeds = {seeds:?}\n"));
+    format!("{cluster}key = \"{key}\"\nsocket_broker = \"{BROKER_SOCKET}\"\n")
+}
+
+/// The virtual rings, if the fabric has them.
+fn rings_text(settings: &Settings) -> Option<String> {
+    (settings.fabric == FabricKind::Openflow).then(|| {
+        format!("unicast_ring = \"{UNICAST_RING}\"\nmulticast_ring = \"{MULTICAST_RING}\"\n")
+    })
+}
+
+/// The controller's table, if the fabric has one.
+fn controller_text(settings: &Settings) -> Option<String> {
+    let switches: Vec<_> =
+        wiring::switches(settings).into_iter().map(wiring::openflow_target).collect();
+    let rewrite = if settings.output_only { "rewrite = false\n" } else { "" };
+    (settings.fabric == FabricKind::Openflow)
+        .then(|| format!("\n[openflow]\nconnect = {switches:?}\n{rewrite}"))
+}
+
+/// A station's `[switch]` table, with `own_keys` in it.
+fn switch_text(settings: &Settings, station: NodeId, own_keys: &str) -> String {
+    let port = |end: &End| {
+        format!(
+            "\n[[switch.ports]]\nkind = \"af_packet\"\ninterface = \"{}\"\nedge = {}\n",
+            end.interface,
+            end.is_edge()
+        )
+    };
+    format!(
+        r#"
+[switch]
+{own_keys}listen = ["{listen}"]
+fail_mode = "{fail_mode}"
+spanning_tree = {has_loops}
+{ports}"#,
+        listen = wiring::openflow_listener(station),
+        fail_mode = settings.fail_mode(),
+        has_loops = settings.switch.is_ring(),
+        ports = wiring::ends(settings, station).iter().map(port).collect::<String>(),
+    )
+}
+
+fn lone_switch_text(settings: &Settings, metrics: SocketAddr) -> String {
+    let keys = format!("mac = \"{}\"\nmtu = {}\n", fabric::appliance_mac(SWITCH), settings.mtu);
+    format!("[metrics]\nlisten = \"{metrics}\"\n{}", switch_text(settings, SWITCH, &keys))
 }
 
 fn node_text(settings: &Settings, node: NodeId, metrics: SocketAddr) -> String {
     let Settings { id, mtu, replicas, .. } = settings;
     let chunk_acks = settings.chunk_acks.map(|acks| format!("chunk_acks = {acks}\n"));
+    let (device, switch) = if settings.switch.is_ring() {
+        ("kind = \"switch\"".into(), switch_text(settings, node, ""))
+    } else {
+        let (kind, interface) = (name(settings.port), End::of_node(settings, node).interface);
+        (format!("kind = \"{kind}\"\ninterface = \"{interface}\""), String::new())
+    };
     let member = |node| {
         let address = fabric::address(node);
         format!(
@@ -89,16 +145,15 @@ secret_file = "../{SECRET}"
 [cluster]
 id = "{id}"
 fabric = "{fabric}"
-mtu = {mtu}
+{rings}mtu = {mtu}
 replicas = {replicas}
 {chunk_acks}chunk_size = "{chunk_size}"
-{members}
+{members}{controller}
 [port]
-kind = "{kind}"
-interface = "{interface}"
+{device}
 mac = "{mac}"
 prefix_length = {prefix_length}
-
+{switch}
 [store]
 path = "{NODE_STORE}"
 size = "{store_size}"
@@ -110,11 +165,11 @@ repair_delay = "5s"
 listen = "{metrics}"
 "#,
         fabric = name(settings.fabric),
+        rings = rings_text(settings).unwrap_or_default(),
+        controller = controller_text(settings).unwrap_or_default(),
         chunk_acks = chunk_acks.unwrap_or_default(),
         chunk_size = size_text(settings.chunk_bytes),
         members = settings.node_ids().map(member).collect::<String>(),
-        kind = name(settings.port),
-        interface = fabric::appliance_interface(settings.port, node),
         mac = fabric::appliance_mac(node),
         prefix_length = fabric::PREFIX_LENGTH,
         store_size = size_text(settings.store_bytes),
@@ -165,6 +220,32 @@ mod tests {
             listen = "127.0.0.1:40001"
         };
         assert_eq!(text.parse::<Table>().unwrap(), expected);
+    }
+
+    #[test]
+    fn a_node_in_a_ring_is_a_switch_and_knows_every_other() {
+        let text = node_text(&settings("--switch ring --output-only"), NodeId(1), loopback(1));
+        let config: Table = text.parse().unwrap();
+        let expected = toml::toml! {
+            [port]
+            kind = "switch"
+            mac = "02:bc:00:00:00:01"
+            prefix_length = 16
+            [openflow]
+            connect = ["tcp:127.0.0.1:6654", "tcp:127.0.0.1:6655", "tcp:127.0.0.1:6656"]
+            rewrite = false
+            [switch]
+            listen = ["ptcp:6654:127.0.0.1"]
+            fail_mode = "secure"
+            spanning_tree = true
+            ports = [
+                { kind = "af_packet", interface = "west1", edge = false },
+                { kind = "af_packet", interface = "east1", edge = false },
+                { kind = "af_packet", interface = "port-client", edge = true },
+            ]
+        };
+        expected.iter().for_each(|(table, keys)| assert_eq!(&config[table], keys));
+        assert_eq!(config["cluster"]["unicast_ring"].as_str(), Some("10.77.64.0/20"));
     }
 
     #[test]

@@ -1,7 +1,7 @@
-//! The network: its addresses, the bridge, and the links of the client and the nodes.
+//! The network: its addresses, and the interfaces that carry out the [wiring](super::wiring).
 
 use super::namespace::{Namespace, Tool};
-use super::settings::PortKind;
+use super::wiring::{BRIDGE, CLIENT_PLUG, CLIENT_UPLINK, End, SWITCH};
 use anyhow::{Context, Result};
 use bidcast_protocol::ids::NodeId;
 use serde::Deserialize;
@@ -12,9 +12,15 @@ pub const PREFIX_LENGTH: u8 = 16;
 pub const CLIENT_INTERFACE: &str = "client0";
 const CLIENT_ADDRESS: Ipv4Addr = Ipv4Addr::new(10, 77, 255, 254);
 const CLIENT_MAC: &str = "02:bc:00:00:ff:fe";
-const CLIENT_PORT: &str = "client";
-const BRIDGE: &str = "switch0";
-/// The frames that may wait for an appliance to read its tap.
+/// The client's namespace has all of these addresses too.
+pub const CLIENT_ADDRESSES: &str = "10.77.128.0/17";
+pub const UNICAST_RING: &str = "10.77.64.0/20";
+pub const MULTICAST_RING: &str = "10.77.80.0/20";
+/// Above every end's, so that the switch is not the root of a spanning tree.
+const SWITCH_TAG: u16 = 0x400;
+/// The bit of a bridge's `group_fwd_mask` that lets LLDP through.
+const PASS_LLDP: u16 = 1 << 0x0e;
+/// The frames that may wait for a tap to be read.
 const TAP_QUEUE_FRAMES: u32 = 16384;
 /// What the client may send to a node while it waits for that node's ARP reply.
 const UNRESOLVED_QUEUE_BYTES: &str = "16777216";
@@ -24,37 +30,42 @@ pub fn address(node: NodeId) -> Ipv4Addr {
     Ipv4Addr::new(10, 77, high, low)
 }
 
-/// The same in every life of a node, so that nobody's ARP cache goes stale.
-pub fn appliance_mac(node: NodeId) -> String {
-    mac(0, node)
+/// The same in every life of a station, so that nobody's ARP cache goes stale.
+pub fn appliance_mac(station: NodeId) -> String {
+    mac(0, if station == SWITCH { SWITCH_TAG } else { station.0 })
+}
+
+/// The address of the interface at an end.
+pub fn interface_mac(end: &End) -> String {
+    mac(0, end.tag)
 }
 
 /// A bridge keeps for itself the frames that are sent to a port's own MAC, so this one differs.
-fn port_mac(node: NodeId) -> String {
-    mac(1, node)
+fn plug_mac(end: &End) -> String {
+    mac(1, end.tag)
 }
 
-fn mac(side: u8, node: NodeId) -> String {
-    let [high, low] = node.0.to_be_bytes();
+fn mac(side: u8, tag: u16) -> String {
+    let [high, low] = tag.to_be_bytes();
     format!("02:bc:00:{side:02x}:{high:02x}:{low:02x}")
 }
 
-/// The bridge's port that leads to a node.
-pub fn port_name(node: NodeId) -> String {
-    format!("node{node}")
-}
-
-/// The interface that a node's DPDK driver opens, or for a tap creates.
-pub fn appliance_interface(kind: PortKind, node: NodeId) -> String {
-    if kind == PortKind::Tap { port_name(node) } else { format!("eth{node}") }
-}
-
-/// Moves this process into a new namespace, and builds the bridge there.
-pub fn create_switch(mtu: u16) -> Result<()> {
+/// Moves this process into a new namespace, and builds the cables there, or with none, the bridge.
+pub fn create_switch(mtu: u16, cables: &[String]) -> Result<()> {
     let switch = Namespace::create()?;
     disable_ipv6();
     for family in ["iptables", "ip6tables", "arptables"] {
         tune(&format!("bridge/bridge-nf-call-{family}"), "0");
+    }
+    if !cables.is_empty() {
+        // With no spanning tree of its own, a bridge passes BPDUs.
+        let hub = |cable| {
+            format!(
+                "link add {cable} mtu {mtu} up type bridge stp_state 0 mcast_snooping 0 \
+                 group_fwd_mask {PASS_LLDP}\n"
+            )
+        };
+        return switch.ip(&(cables.iter().map(hub).collect::<String>() + "link set lo up\n"));
     }
     // A bridge floods multicast until there is a querier and its first answers are due. So this
     // one queries, allowing a second (the unit is 10 ms), and asks again on each port that comes
@@ -67,13 +78,13 @@ pub fn create_switch(mtu: u16) -> Result<()> {
     ))
 }
 
-/// Moves this process into a new namespace, and links that to the bridge.
-pub fn create_client(switch: Namespace, mtu: u16) -> Result<()> {
+/// Moves this process into a new namespace, and plugs that into `cable`.
+pub fn create_client(switch: Namespace, mtu: u16, cable: &str) -> Result<()> {
     switch.enter()?;
     // Sockets can keep an earlier client namespace alive, and with it its link.
-    if Links::list(switch)?.get(CLIENT_PORT).is_some()
-        && let Err(error) = switch.ip(&format!("link delete {CLIENT_PORT}\n"))
-        && Links::list(switch)?.get(CLIENT_PORT).is_some()
+    if Links::list(switch)?.has(CLIENT_PLUG)
+        && let Err(error) = switch.ip(&format!("link delete {CLIENT_PLUG}\n"))
+        && Links::list(switch)?.has(CLIENT_PLUG)
     {
         return Err(error);
     }
@@ -82,49 +93,76 @@ pub fn create_client(switch: Namespace, mtu: u16) -> Result<()> {
     // A veth would pass a batch of datagrams on as one huge frame; `gso_max_segs` has it cut up.
     client.ip(&format!(
         "link add {CLIENT_INTERFACE} address {CLIENT_MAC} mtu {mtu} gso_max_segs 1 type veth \
-         peer name {CLIENT_PORT} mtu {mtu} netns {keeper}
+         peer name {CLIENT_PLUG} mtu {mtu} netns {keeper}
          address add {CLIENT_ADDRESS}/{PREFIX_LENGTH} dev {CLIENT_INTERFACE}
          link set {CLIENT_INTERFACE} up
+         route add local {CLIENT_ADDRESSES} dev {CLIENT_INTERFACE}
          link set lo up\n",
         keeper = switch.keeper_pid,
     ))?;
     tune(&format!("ipv4/neigh/{CLIENT_INTERFACE}/unres_qlen_bytes"), UNRESOLVED_QUEUE_BYTES);
-    switch.ip(&format!("link set {CLIENT_PORT} master {BRIDGE} up\n"))
+    switch.ip(&format!("{}link set {CLIENT_PLUG} up\n", plug_in(CLIENT_PLUG, cable)))
 }
 
-/// Gives the node that this process is about to become a new veth pair to the bridge. The kernel
-/// has no address on it, and stays silent.
-pub fn connect_veth(switch: Namespace, node: NodeId, mtu: u16) -> Result<()> {
-    let (port, interface) = (port_name(node), appliance_interface(PortKind::AfPacket, node));
-    if Links::list(switch)?.get(&port).is_some() {
-        switch.ip(&format!("link delete {port}\n"))?;
+/// The `ip` commands that put an interface on a cable. A hub learns nothing, since a station in a
+/// ring may turn up on its other side.
+fn plug_in(plug: &str, cable: &str) -> String {
+    let learning = if cable == BRIDGE { "on" } else { "off" };
+    format!(
+        "link set {plug} master {cable}\nlink set {plug} type bridge_slave learning {learning}\n"
+    )
+}
+
+/// Gives the appliance that this process is about to become a new veth pair for each end, with a
+/// carrier or without. The kernel has no address on them, and stays silent.
+pub fn connect_veths(switch: Namespace, ends: &[(End, bool)], mtu: u16) -> Result<()> {
+    let links = Links::list(switch)?;
+    let mut script = String::new();
+    for (end @ End { interface, plug, cable, tag }, has_carrier) in ends {
+        if links.has(plug) {
+            script += &format!("link delete {plug}\n");
+        }
+        script += &format!(
+            "link add {interface} index {} address {} mtu {mtu} type veth \
+             peer name {plug} address {} mtu {mtu}
+             link set {interface} arp off up
+             {}link set {plug} {}\n",
+            interface_index(*tag, std::process::id()),
+            interface_mac(end),
+            plug_mac(end),
+            plug_in(plug, cable),
+            if *has_carrier { "up" } else { "down" },
+        );
     }
-    switch.ip(&format!(
-        "link add {interface} index {} address {} mtu {mtu} type veth \
-         peer name {port} address {} mtu {mtu}
-         link set {interface} arp off up
-         link set {port} master {BRIDGE} up\n",
-        interface_index(node, std::process::id()),
-        appliance_mac(node),
-        port_mac(node),
-    ))
+    switch.ip(&script)?;
+    // A veth passes the client's frames on with their checksums unfinished, which a switch that
+    // rewrites them or hands them to a kernel can't make good. Bidcast's own datagrams don't care.
+    if ends.iter().any(|(end, _)| end.plug == CLIENT_UPLINK) && Tool::ETHTOOL.find().is_ok() {
+        switch.run(Tool::ETHTOOL, &["--offload", CLIENT_UPLINK, "tx", "off"], "")?;
+    }
+    Ok(())
 }
 
 /// DPDK's `af_packet` driver joins the fanout group whose id is the low 16 bits of its pid XOR its
 /// interface's index, and fails if another interface of the namespace has that group. With this
-/// index the id is the node's own.
-fn interface_index(node: NodeId, pid: u32) -> u32 {
-    let node = u32::from(node.0);
-    node << 16 | (pid ^ node) & 0xffff
+/// index the id is the end's own tag.
+fn interface_index(tag: u16, pid: u32) -> u32 {
+    let tag = u32::from(tag);
+    tag << 16 | (pid ^ tag) & 0xffff
 }
 
-/// Puts the tap that a node's driver has made on the bridge.
-pub fn connect_tap(switch: Namespace, node: NodeId) -> Result<()> {
-    let (port, mac) = (port_name(node), port_mac(node));
-    switch.ip(&format!(
-        "link set {port} address {mac} txqueuelen {TAP_QUEUE_FRAMES}
-         link set {port} master {BRIDGE}\n"
-    ))
+/// Makes a tap for Open vSwitch to open. It offers no offloads, so the kernel finishes each frame.
+pub fn create_tap(switch: Namespace, end: &End, mtu: u16) -> Result<()> {
+    let plug = &end.plug;
+    switch.ip(&format!("tuntap add {plug} mode tap\nlink set {plug} mtu {mtu} arp off up\n"))?;
+    connect_tap(switch, end)
+}
+
+/// Puts a tap on its cable.
+pub fn connect_tap(switch: Namespace, end: &End) -> Result<()> {
+    let (plug, mac) = (&end.plug, plug_mac(end));
+    let plug_in = plug_in(plug, &end.cable);
+    switch.ip(&format!("link set {plug} address {mac} txqueuelen {TAP_QUEUE_FRAMES}\n{plug_in}"))
 }
 
 /// How far a node's tap has come.
@@ -160,10 +198,14 @@ impl Links {
         self.0.iter().find(|link| link.ifname == name)
     }
 
-    pub fn tap_state(&self, node: NodeId) -> TapState {
-        match self.get(&port_name(node)).filter(|link| link.flags.iter().any(|flag| flag == "UP")) {
+    pub fn has(&self, name: &str) -> bool {
+        self.get(name).is_some()
+    }
+
+    pub fn tap_state(&self, end: &End) -> TapState {
+        match self.get(&end.plug).filter(|link| link.flags.iter().any(|flag| flag == "UP")) {
             None => TapState::Absent,
-            Some(link) if link.master == BRIDGE && link.address == port_mac(node) => {
+            Some(link) if link.master == end.cable && link.address == plug_mac(end) => {
                 TapState::Connected
             }
             Some(_) => TapState::Loose,
@@ -184,6 +226,7 @@ fn tune(parameter: &str, value: &str) {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::dev::settings::tests::settings;
 
     #[test]
     fn a_tap_is_connected_only_with_a_mac_of_its_own() {
@@ -195,14 +238,15 @@ mod tests {
         ]))
         .unwrap();
         use TapState::{Absent, Connected, Loose};
-        let states = [1, 2, 3, 4, 5].map(|node| links.tap_state(NodeId(node)));
+        let end = |node| End::of_node(&settings("--port tap"), NodeId(node));
+        let states = [1, 2, 3, 4, 5].map(|node| links.tap_state(&end(node)));
         assert_eq!(states, [Connected, Loose, Loose, Absent, Absent]);
     }
 
     #[test]
     fn no_two_nodes_share_an_interface_index_or_a_fanout_group() {
         for (node, pid) in [(1, 5000), (2, 5003), (64, 4_000_000)] {
-            let index = interface_index(NodeId(node), pid);
+            let index = interface_index(node, pid);
             assert_eq!([index >> 16, (index ^ pid) & 0xffff], [u32::from(node); 2]);
         }
     }

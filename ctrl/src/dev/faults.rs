@@ -1,7 +1,9 @@
-//! Isolation, cuts and loss, as nftables rules on the bridge.
+//! Isolation, cuts and loss, as nftables rules on the bridge or the cables; and pulled cables.
 
-use super::fabric;
+use super::fabric::{self, Links};
 use super::namespace::{Namespace, Tool};
+use super::settings::Settings;
+use super::wiring::{self, UPLINKS};
 use anyhow::Result;
 use bidcast_protocol::ids::NodeId;
 use serde::{Deserialize, Serialize};
@@ -16,6 +18,8 @@ pub struct Faults {
     pub isolated: BTreeSet<NodeId>,
     pub cuts: BTreeSet<Cut>,
     pub loss_percent: f64,
+    /// Cables of the ring.
+    pub unplugged: BTreeSet<(NodeId, NodeId)>,
 }
 
 /// One direction between two nodes, in which nothing passes.
@@ -32,25 +36,53 @@ impl Faults {
         self.cuts.retain(|cut| cut.from != node && cut.to != node);
     }
 
-    /// Replaces the switch's rules in one step.
-    pub fn apply(&self, switch: Namespace) -> Result<()> {
-        switch.run(Tool::NFT, &["-f", "-"], &self.script()).map(drop)
+    /// Whether a plug's cable is in place.
+    pub fn has_carrier(&self, plug: &str) -> bool {
+        !self.unplugged.iter().flat_map(|&cable| wiring::ring_plugs(cable)).any(|it| it == plug)
+    }
+
+    /// Gives both ends of each cable in the ring a carrier, or takes it away.
+    pub fn apply_cables(&self, switch: Namespace, settings: &Settings) -> Result<()> {
+        let links = Links::list(switch)?;
+        let plugs = wiring::ring(settings).into_iter().flat_map(wiring::ring_plugs);
+        let set = |plug: String| {
+            format!("link set {plug} {}\n", if self.has_carrier(&plug) { "up" } else { "down" })
+        };
+        switch.ip(&plugs.filter(|plug| links.has(plug)).map(set).collect::<String>())
+    }
+
+    /// Replaces the rules in one step.
+    pub fn apply_rules(&self, switch: Namespace, settings: &Settings) -> Result<()> {
+        switch.run(Tool::NFT, &["-f", "-"], &self.script(settings)).map(drop)
     }
 
     /// The forward hook sees each receiver's copy of a multicast, so copies are lost one by one.
     /// IGMP with the bridge itself doesn't pass it, so a healed node is still in its groups.
-    fn script(&self) -> String {
+    fn script(&self, settings: &Settings) -> String {
+        let plugs = |node| wiring::ends(settings, node).into_iter().map(|end| end.plug);
         let mut rules = String::new();
-        for port in self.isolated.iter().copied().map(fabric::port_name) {
-            rules += &format!("iifname \"{port}\" drop\noifname \"{port}\" drop\n");
+        for plug in self.isolated.iter().copied().flat_map(plugs) {
+            rules += &format!("iifname \"{plug}\" drop\noifname \"{plug}\" drop\n");
         }
-        for cut in &self.cuts {
-            let [from, to] = [cut.from, cut.to].map(fabric::port_name);
-            rules += &format!("iifname \"{from}\" oifname \"{to}\" drop\n");
+        for &Cut { from, to } in &self.cuts {
+            let sender = fabric::address(from);
+            // In a ring, what is addressed to another host only passes through the node.
+            let others = settings.node_ids().filter(|&node| node != to).map(fabric::address);
+            let others: String = others.map(|address| format!("{address}, ")).collect();
+            let others = format!("{{ {others}{} }}", fabric::CLIENT_ADDRESSES);
+            for plug in plugs(to) {
+                rules += &format!(
+                    "oifname \"{plug}\" ip saddr {sender} ip daddr != {others} drop\n\
+                     oifname \"{plug}\" arp saddr ip {sender} arp daddr ip != {others} drop\n"
+                );
+            }
         }
         let kept_per_million = ((100.0 - self.loss_percent) * 1e4).round();
         if kept_per_million < 1e6 {
-            rules += &format!("numgen random mod 1000000 >= {kept_per_million} drop\n");
+            // A frame is at risk once on its way through a switch: as it leaves.
+            rules += &format!(
+                "oifname != \"{UPLINKS}\" numgen random mod 1000000 >= {kept_per_million} drop\n"
+            );
         }
         // Adding the table first makes its deletion succeed. With no faults no hook is left.
         let mut script = format!("add table {TABLE}\ndelete table {TABLE}\n");
@@ -73,22 +105,27 @@ pub fn parse_percent(text: &str) -> Result<f64, &'static str> {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::dev::settings::tests::settings;
 
     #[test]
     fn rules_follow_the_faults() {
-        assert!(!Faults::default().script().contains("hook"));
+        let settings = settings("");
+        assert!(!Faults::default().script(&settings).contains("hook"));
         let cuts = [(1, 3), (1, 4), (4, 3)].map(|(a, b)| Cut { from: NodeId(a), to: NodeId(b) });
         let isolated = [NodeId(2), NodeId(4)].into();
-        let mut faults = Faults { isolated, cuts: cuts.into(), loss_percent: 0.5 };
+        let mut faults =
+            Faults { isolated, cuts: cuts.into(), loss_percent: 0.5, ..Faults::default() };
         faults.heal(NodeId(4));
-        let script = faults.script();
+        let script = faults.script(&settings);
+        let others = "{ 10.77.0.1, 10.77.0.2, 10.77.128.0/17 }";
         assert_eq!(
             script.lines().filter(|line| line.ends_with("drop")).collect::<Vec<_>>(),
             [
                 "iifname \"node2\" drop",
                 "oifname \"node2\" drop",
-                "iifname \"node1\" oifname \"node3\" drop",
-                "numgen random mod 1000000 >= 995000 drop"
+                &format!("oifname \"node3\" ip saddr 10.77.0.1 ip daddr != {others} drop"),
+                &format!("oifname \"node3\" arp saddr ip 10.77.0.1 arp daddr ip != {others} drop"),
+                "oifname != \"up*\" numgen random mod 1000000 >= 995000 drop"
             ]
         );
     }

@@ -1,6 +1,7 @@
 //! A cluster's folder: its layout, its lock, and how its files are written.
 
 use super::usage;
+use super::wiring::SWITCH;
 use anyhow::{Context, Result};
 use bidcast_protocol::ids::NodeId;
 use serde::de::DeserializeOwned;
@@ -43,8 +44,9 @@ impl Folder {
         self.0.join(name)
     }
 
+    /// A station's own folder.
     pub fn node(&self, node: NodeId) -> PathBuf {
-        self.0.join(format!("node{node}"))
+        self.0.join(if node == SWITCH { "switch".into() } else { format!("node{node}") })
     }
 
     /// Whether the folder is absent or empty, so that a new cluster may have it.

@@ -4,6 +4,7 @@ use super::cluster::Cluster;
 use super::faults::Cut;
 use super::process::Process;
 use super::settings::{name, size_text};
+use super::wiring::{self, SWITCH};
 use super::{fabric, folder};
 use anyhow::Result;
 use bidcast_protocol::ids::NodeId;
@@ -27,6 +28,17 @@ fn metrics_url(cluster: &Cluster, node: NodeId) -> Option<String> {
     Some(format!("http://127.0.0.1:{port}/metrics"))
 }
 
+/// Where a station's switch listens, in the switch's namespace.
+fn openflow_target(cluster: &Cluster, station: NodeId) -> Option<String> {
+    wiring::switches(&cluster.settings).contains(&station).then(|| wiring::openflow_target(station))
+}
+
+/// The process of the switch that stores nothing.
+fn switch_pid(cluster: &Cluster) -> Option<u32> {
+    let vswitchd = cluster.state.ovs.get(1).filter(|daemon| daemon.is_running());
+    cluster.appliance(SWITCH).or(vswitchd).map(|process| process.pid)
+}
+
 /// The pid of a process that is not running is null.
 fn as_json(cluster: &Cluster) -> Value {
     let Cluster { folder, settings, state, .. } = cluster;
@@ -40,6 +52,7 @@ fn as_json(cluster: &Cluster) -> Value {
             "store": folder.node(node).join(folder::NODE_STORE).to_string_lossy(),
             "log": folder.node(node).join(folder::NODE_LOG).to_string_lossy(),
             "metrics": metrics_url(cluster, node),
+            "openflow": openflow_target(cluster, node),
         })
     };
     json!({
@@ -48,10 +61,17 @@ fn as_json(cluster: &Cluster) -> Value {
         "settings": settings,
         "loss_percent": state.faults.loss_percent,
         "cuts": state.faults.cuts,
-        "switch": { "netns_pid": cluster.switch().map(|switch| switch.keeper_pid) },
+        "unplugged": state.faults.unplugged,
+        "switch": {
+            "netns_pid": cluster.switch().map(|switch| switch.keeper_pid),
+            "pid": switch_pid(cluster),
+            "metrics": metrics_url(cluster, SWITCH),
+            "openflow": openflow_target(cluster, SWITCH),
+        },
         "client": {
             "netns_pid": cluster.client_keeper().map(|keeper| keeper.pid),
             "interface": fabric::CLIENT_INTERFACE,
+            "addresses": fabric::CLIENT_ADDRESSES,
         },
         "nodes": settings.node_ids().map(node).collect::<Value>(),
     })
@@ -61,7 +81,7 @@ fn as_text(cluster: &Cluster) -> String {
     let Cluster { folder, settings, state, .. } = cluster;
     let (fabric, switch, port) =
         (name(settings.fabric), name(settings.switch), name(settings.port));
-    let mut network = format!("{fabric} on a {switch}, {port} ports, MTU {}", settings.mtu);
+    let mut network = format!("{fabric}, switch {switch}, {port} ports, MTU {}", settings.mtu);
     if cluster.switch().is_none() {
         network += ", down";
     } else if state.faults.loss_percent > 0.0 {
@@ -69,6 +89,13 @@ fn as_text(cluster: &Cluster) -> String {
     }
     for Cut { from, to } in &state.faults.cuts {
         network += &format!(", cut from {from} to {to}");
+    }
+    for (one, other) in &state.faults.unplugged {
+        network += &format!(", no cable between {one} and {other}");
+    }
+    let has_own = wiring::switches(settings).contains(&SWITCH);
+    if has_own && cluster.switch().is_some() && switch_pid(cluster).is_none() {
+        network += ", the switch is dead";
     }
     let mut text = format!(
         "Config   {}\nFabric   {network}\nStores   {} each\n\n{}",
@@ -119,7 +146,10 @@ mod tests {
 
         let info = as_json(&open());
         assert_eq!(info["config"], json!(root.path().join("client.toml")));
-        assert_eq!(info["client"], json!({"netns_pid": null, "interface": "client0"}));
+        assert_eq!(
+            info["client"],
+            json!({"netns_pid": null, "interface": "client0", "addresses": "10.77.128.0/17"})
+        );
         assert_eq!(info["nodes"][0]["pid"], std::process::id());
         let dead = &info["nodes"][1];
         assert_eq!((&dead["id"], &dead["pid"]), (&json!(2), &Value::Null));

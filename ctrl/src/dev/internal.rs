@@ -2,10 +2,10 @@
 //! what would otherwise need unsafe code between `fork` and `exec`.
 
 use super::namespace::Namespace;
+use super::wiring::End;
 use super::{broker, fabric};
 use anyhow::{Context, Result, ensure};
-use bidcast_protocol::ids::NodeId;
-use clap::Subcommand;
+use clap::{Args, Subcommand};
 use rustix::io::{FdFlags, fcntl_setfd};
 use std::ffi::{CStr, OsString};
 use std::io::{self, Write};
@@ -23,24 +23,38 @@ const FIRST_LISTENER: RawFd = 3;
 #[derive(Debug, Subcommand)]
 pub enum Role {
     /// Build the switch's namespace, and keep it
-    Switch { mtu: u16 },
+    Switch { mtu: u16, cables: Vec<String> },
     /// Build the client's namespace, and serve sockets from it in the working folder
-    Client { switch_pid: u32, mtu: u16 },
+    Client { switch_pid: u32, mtu: u16, cable: String },
     /// Become an appliance, with the listener on standard input as its metrics socket
     Appliance {
         switch_pid: u32,
         program: PathBuf,
         config: PathBuf,
-        node: u16,
-        veth_mtu: Option<u16>,
+        mtu: u16,
+        /// The veths to make for it, in JSON
+        veths: String,
     },
     /// Become a tool in a keeper's namespace
-    Tool {
-        keeper_pid: u32,
-        program: PathBuf,
-        #[arg(trailing_var_arg = true, allow_hyphen_values = true)]
-        arguments: Vec<OsString>,
-    },
+    Tool(Program),
+    /// Become one that outlives this command
+    Daemon(Program),
+}
+
+/// A program to run in a keeper's namespace.
+#[derive(Debug, Args)]
+pub struct Program {
+    keeper_pid: u32,
+    path: PathBuf,
+    #[arg(trailing_var_arg = true, allow_hyphen_values = true)]
+    arguments: Vec<OsString>,
+}
+
+impl Program {
+    fn run(self) -> Result<()> {
+        Namespace::of(self.keeper_pid).enter()?;
+        replace_process(Command::new(self.path).args(self.arguments))
+    }
 }
 
 /// A command that runs this executable in a role, even if its file was replaced meanwhile.
@@ -53,33 +67,30 @@ pub fn command(role: &str) -> Command {
 /// Returns only on failure.
 pub fn run(role: Role) -> Result<()> {
     match role {
-        Role::Switch { mtu } => {
+        Role::Switch { mtu, cables } => {
             detach()?;
-            fabric::create_switch(mtu)?;
+            fabric::create_switch(mtu, &cables)?;
             report_ready(c"bidcast-switch")?;
             loop {
                 std::thread::park();
             }
         }
-        Role::Client { switch_pid, mtu } => {
+        Role::Client { switch_pid, mtu, cable } => {
             detach()?;
-            fabric::create_client(Namespace::of(switch_pid), mtu)?;
+            fabric::create_client(Namespace::of(switch_pid), mtu, &cable)?;
             let listener = broker::listen()?;
             report_ready(c"bidcast-client")?;
             broker::serve(&listener)
         }
-        Role::Appliance { switch_pid, program, config, node, veth_mtu } => {
+        Role::Appliance { switch_pid, program, config, mtu, veths } => {
             detach()?;
-            if let Some(mtu) = veth_mtu {
-                fabric::connect_veth(Namespace::of(switch_pid), NodeId(node), mtu)?;
-            }
+            let veths: Vec<(End, bool)> = serde_json::from_str(&veths)?;
+            fabric::connect_veths(Namespace::of(switch_pid), &veths, mtu)?;
             Namespace::of(switch_pid).enter()?;
             become_appliance(&program, &config)
         }
-        Role::Tool { keeper_pid, program, arguments } => {
-            Namespace::of(keeper_pid).enter()?;
-            replace_process(Command::new(program).args(arguments))
-        }
+        Role::Tool(program) => program.run(),
+        Role::Daemon(program) => detach().and_then(|()| program.run()),
     }
 }
 

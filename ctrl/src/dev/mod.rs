@@ -1,6 +1,6 @@
 //! `ctrl dev`: a whole cluster on one machine, in network namespaces with no route out.
 //!
-//! Two keeper processes hold the namespaces. The switch's has the bridge and the appliances; the
+//! Two keeper processes hold the namespaces. The switch's has the switches and the appliances; the
 //! client's has the link `client0`, and its keeper hands out sockets made there. No process
 //! supervises the others: each command reads the cluster's folder, acts and exits.
 
@@ -15,9 +15,12 @@ mod internal;
 mod log;
 mod namespace;
 mod node;
+mod ovs;
 mod process;
 mod settings;
+mod switch;
 mod up;
+mod wiring;
 
 use crate::exit::usage;
 use anyhow::Result;
@@ -73,6 +76,12 @@ pub enum Command {
         #[command(flatten)]
         place: Place,
     },
+    /// Pull the cable between two neighbours of a ring
+    Unplug(Cable),
+    /// Put a pulled cable back
+    Plug(Cable),
+    /// Kill the switches and start them with empty tables; in a ring, they are the nodes
+    RestartSwitches(Place),
     /// The first step of each process that the other commands start
     #[command(subcommand, hide = true)]
     Internal(internal::Role),
@@ -98,6 +107,17 @@ impl Place {
 pub struct Target {
     /// The node's number
     node: u16,
+    #[command(flatten)]
+    place: Place,
+}
+
+/// Which cable a command is for.
+#[derive(Debug, Args)]
+pub struct Cable {
+    /// The node at one end, or 0 for Open vSwitch
+    one: u16,
+    /// The node at the other
+    other: u16,
     #[command(flatten)]
     place: Place,
 }
@@ -161,6 +181,14 @@ pub fn run(command: Command, json: bool, ready: ReadinessCheck<'_>) -> Result<()
         Command::Heal(target) => on_node(target, "is connected", |cluster, node| {
             cluster.change_faults(|faults| faults.heal(node))
         })?,
+        Command::Unplug(cable) => on_cable(cable, false)?,
+        Command::Plug(cable) => on_cable(cable, true)?,
+        Command::RestartSwitches(place) => {
+            let mut cluster = Cluster::lock(place.folder()?)?;
+            switch::restart(&mut cluster)?;
+            eprintln!("The switches have started afresh");
+            cluster
+        }
         Command::Loss { percent, place } => {
             let mut cluster = Cluster::lock(place.folder()?)?;
             cluster.change_faults(|faults| faults.loss_percent = percent)?;
@@ -169,6 +197,13 @@ pub fn run(command: Command, json: bool, ready: ReadinessCheck<'_>) -> Result<()
         }
     };
     if json { info::print(&cluster, true) } else { Ok(()) }
+}
+
+fn on_cable(Cable { one, other, place }: Cable, is_plugged: bool) -> Result<Cluster> {
+    let mut cluster = Cluster::lock(place.folder()?)?;
+    switch::set_cable(&mut cluster, [one, other], is_plugged)?;
+    eprintln!("The cable between {one} and {other} is {}", if is_plugged { "in" } else { "out" });
+    Ok(cluster)
 }
 
 fn on_node(

@@ -1,4 +1,4 @@
-//! Making and entering network namespaces, and running `ip` and `nft` in them.
+//! Making and entering network namespaces, and running system tools in them.
 
 use super::internal;
 use anyhow::{Context, Result, anyhow, bail};
@@ -87,7 +87,7 @@ impl Namespace {
 }
 
 /// A system program that sets the fabric up.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq, Eq)]
 pub struct Tool {
     name: &'static str,
     package: &'static str,
@@ -96,6 +96,15 @@ pub struct Tool {
 impl Tool {
     pub const IP: Self = Self { name: "ip", package: "iproute2" };
     pub const NFT: Self = Self { name: "nft", package: "nftables" };
+    pub const ETHTOOL: Self = Self { name: "ethtool", package: "ethtool" };
+    pub const OVSDB_TOOL: Self = Self::of_ovs("ovsdb-tool");
+    pub const OVSDB_SERVER: Self = Self::of_ovs("ovsdb-server");
+    pub const VSWITCHD: Self = Self::of_ovs("ovs-vswitchd");
+    pub const VSCTL: Self = Self::of_ovs("ovs-vsctl");
+
+    const fn of_ovs(name: &'static str) -> Self {
+        Self { name, package: "openvswitch-switch" }
+    }
 
     /// Looks on `PATH`, then in the folders that only root's `PATH` tends to have.
     pub fn find(self) -> Result<PathBuf> {

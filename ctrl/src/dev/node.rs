@@ -6,6 +6,7 @@ use super::log::Log;
 use super::namespace::{find_program, search_path};
 use super::process::{self, Process};
 use super::settings::PortKind;
+use super::wiring::{self, End, SWITCH, label};
 use super::{config_files, folder, internal};
 use anyhow::{Context, Result, anyhow, bail};
 use bidcast_protocol::ids::NodeId;
@@ -47,11 +48,29 @@ pub struct Launched {
 pub struct Launches(pub Vec<Launched>);
 
 impl Launches {
-    /// Starts a node's appliance in the switch's namespace, and records it.
-    pub fn launch(&mut self, cluster: &mut Cluster, node: NodeId) -> Result<()> {
+    /// Starts a station's appliance if it is dead, and resumes it if it is paused.
+    pub fn revive(&mut self, cluster: &mut Cluster, station: NodeId) -> Result<()> {
+        match cluster.appliance(station) {
+            None => {
+                eprintln!("Starting {}", label(station));
+                self.launch(cluster, station)
+            }
+            Some(appliance) if appliance.is_paused() => {
+                eprintln!("Resuming {}", label(station));
+                appliance.resume()
+            }
+            Some(_) => Ok(()),
+        }
+    }
+
+    /// Starts a station's appliance in the switch's namespace, and records it.
+    fn launch(&mut self, cluster: &mut Cluster, node: NodeId) -> Result<()> {
         let (switch, program) = (cluster.require_switch()?, find_appliance()?);
-        let veth_mtu =
-            (cluster.settings.port == PortKind::AfPacket).then_some(cluster.settings.mtu);
+        let has_veths = node == SWITCH || cluster.settings.port == PortKind::AfPacket;
+        let veths: Vec<_> = (wiring::ends(&cluster.settings, node).into_iter())
+            .filter(|_| has_veths)
+            .map(|end| (end.clone(), cluster.state.faults.has_carrier(&end.plug)))
+            .collect();
         let listener = bind_loopback(cluster.state.metrics_ports.get(&node).copied())?;
         let metrics = listener.local_addr()?;
         let config = config_files::prepare_node(&cluster.folder, &cluster.settings, node, metrics)?;
@@ -59,8 +78,7 @@ impl Launches {
         let child = internal::command("appliance")
             .arg(switch.keeper_pid.to_string())
             .args([program, config])
-            .arg(node.to_string())
-            .args(veth_mtu.map(|mtu| mtu.to_string()))
+            .args([cluster.settings.mtu.to_string(), serde_json::to_string(&veths)?])
             .current_dir(cluster.folder.node(node))
             // Or DPDK would use /var/run, since the appliance is root in its user namespace.
             .env("RUNTIME_DIRECTORY", cluster.folder.node(node))
@@ -68,7 +86,7 @@ impl Launches {
             .stdout(log.writer()?)
             .stderr(log.writer()?)
             .spawn()
-            .with_context(|| format!("can't start node {node}"))?;
+            .with_context(|| format!("can't start {}", label(node)))?;
         let process = Process::identify(child.id())?;
         cluster.state.appliances.insert(node, process.clone());
         cluster.state.metrics_ports.insert(node, metrics.port());
@@ -80,13 +98,13 @@ impl Launches {
     pub fn check_alive(&mut self) -> Result<()> {
         for Launched { node, log, child, .. } in &mut self.0 {
             if let Some(status) = child.try_wait()? {
-                bail!("node {node} died ({status}); {}", log.tail());
+                bail!("{} died ({status}); {}", label(*node), log.tail());
             }
         }
         Ok(())
     }
 
-    /// Waits for each running node's driver to make its tap, and puts that on the bridge.
+    /// Waits for each running node's driver to make its tap, and plugs that in.
     pub fn connect_taps(&mut self, cluster: &Cluster) -> Result<()> {
         if cluster.settings.port != PortKind::Tap {
             return Ok(());
@@ -99,9 +117,10 @@ impl Launches {
             let looked_at = Instant::now();
             let links = Links::list(switch)?;
             for node in cluster.settings.node_ids().filter(|&id| cluster.appliance(id).is_some()) {
-                let connected = match links.tap_state(node) {
+                let end = End::of_node(&cluster.settings, node);
+                let connected = match links.tap_state(&end) {
                     TapState::Connected => continue,
-                    TapState::Loose => fabric::connect_tap(switch, node),
+                    TapState::Loose => fabric::connect_tap(switch, &end),
                     TapState::Absent => Err(anyhow!("its driver has not brought it up")),
                 };
                 // A tap vanishes when its appliance dies, which the next round reports.

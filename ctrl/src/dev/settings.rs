@@ -1,6 +1,6 @@
 //! The flags of `up`, and the settings that a cluster keeps for life.
 
-use super::usage;
+use super::{usage, wiring};
 use anyhow::Result;
 use bidcast_protocol::ids::NodeId;
 use bidcast_protocol::limits::{MEMBERS_MAX, MTU_MAX, MTU_MIN};
@@ -11,6 +11,9 @@ use serde::{Deserialize, Serialize};
 
 const NODES_DEFAULT: u16 = 3;
 const NODES_MAX: u16 = 64;
+/// An appliance has 31 ports at most, and the client takes one.
+const EMBEDDED_NODES_MAX: u16 = 30;
+const RING_MIN: usize = 3;
 const STORE_BYTES_DEFAULT: u64 = 16 << 30;
 const STORE_BYTES_MIN: u64 = 16 << 20;
 const STORE_BYTES_MAX: u64 = 1 << 50;
@@ -30,11 +33,27 @@ pub enum PortKind {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum SwitchKind {
+    /// A Linux bridge
     Bridge,
-    #[value(hide = true)]
+    /// Open vSwitch's userspace datapath
     Ovs,
-    #[value(hide = true)]
+    /// An appliance that stores nothing
     Embedded,
+    /// None: each node is a switch, cabled to its two neighbours
+    Ring,
+    /// Such a ring, with Open vSwitch in it
+    Mixed,
+}
+
+impl SwitchKind {
+    /// Whether the nodes are switches.
+    pub fn is_ring(self) -> bool {
+        matches!(self, Self::Ring | Self::Mixed)
+    }
+
+    pub fn has_ovs(self) -> bool {
+        matches!(self, Self::Ovs | Self::Mixed)
+    }
 }
 
 /// How a message reaches several nodes.
@@ -43,7 +62,6 @@ pub enum SwitchKind {
 pub enum FabricKind {
     Multicast,
     Unicast,
-    #[value(hide = true)]
     Openflow,
 }
 
@@ -59,12 +77,15 @@ pub struct Flags {
     /// The appliances' DPDK driver [default: af_packet]
     #[arg(long)]
     port: Option<PortKind>,
-    /// What joins the appliances and the client [default: bridge]
+    /// What joins the appliances and the client [default: bridge, or embedded for openflow]
     #[arg(long)]
     switch: Option<SwitchKind>,
-    /// How a message reaches several nodes [default: multicast]
+    /// How a message reaches several nodes [default: multicast on a bridge, or else openflow]
     #[arg(long)]
     fabric: Option<FabricKind>,
+    /// Have the openflow fabric's rules rewrite no address
+    #[arg(long)]
+    output_only: bool,
     /// The largest IP packet [default: 9000, or 1500 with tap]
     #[arg(long, value_name = "BYTES")]
     mtu: Option<u16>,
@@ -90,6 +111,8 @@ pub struct Settings {
     pub port: PortKind,
     pub switch: SwitchKind,
     pub fabric: FabricKind,
+    #[serde(default)]
+    pub output_only: bool,
     pub mtu: u16,
     pub replicas: u8,
     pub chunk_acks: Option<u8>,
@@ -103,13 +126,23 @@ impl Settings {
         let port = flags.port.unwrap_or(PortKind::AfPacket);
         let acks = flags.chunk_acks.filter(|&acks| usize::from(acks) <= MEMBERS_MAX);
         let replicas = flags.replicas.unwrap_or(defaults.replicas.max(acks.unwrap_or(0)));
+        let asked_fabric = flags.fabric.or(flags.output_only.then_some(FabricKind::Openflow));
+        let switch = flags.switch.unwrap_or(match asked_fabric {
+            Some(FabricKind::Openflow) => SwitchKind::Embedded,
+            _ => SwitchKind::Bridge,
+        });
+        let fabric = asked_fabric.unwrap_or(match switch {
+            SwitchKind::Bridge => FabricKind::Multicast,
+            _ => FabricKind::Openflow,
+        });
         let settings = Self {
             id,
             nodes: flags.nodes.unwrap_or(NODES_DEFAULT.max(replicas.into())),
             store_bytes: flags.store_size.unwrap_or(STORE_BYTES_DEFAULT),
             port,
-            switch: flags.switch.unwrap_or(SwitchKind::Bridge),
-            fabric: flags.fabric.unwrap_or(FabricKind::Multicast),
+            switch,
+            fabric,
+            output_only: flags.output_only,
             mtu: flags.mtu.unwrap_or(if port == PortKind::Tap { MTU_MIN } else { MTU_MAX }),
             replicas,
             chunk_acks: flags.chunk_acks,
@@ -121,29 +154,32 @@ impl Settings {
 
     /// Refuses what no appliance would start with.
     pub fn validate(&self) -> Result<(), String> {
-        if self.switch != SwitchKind::Bridge {
-            return Err(format!("--switch {} is not available yet; use bridge", name(self.switch)));
-        }
         if self.port == PortKind::Memif {
-            return Err("--port memif needs the embedded switch, which is not available yet; \
-                        use af_packet or tap"
+            return Err("--port memif is not available yet; use af_packet or tap".into());
+        }
+        let (switch, is_openflow) = (name(self.switch), self.fabric == FabricKind::Openflow);
+        if is_openflow && self.switch == SwitchKind::Bridge {
+            return Err("--switch bridge speaks no OpenFlow, which the openflow fabric needs; \
+                        use ovs, embedded or ring"
                 .into());
         }
-        let fabric = match self.fabric {
-            FabricKind::Multicast => map::Fabric::Multicast,
-            FabricKind::Unicast => map::Fabric::Unicast,
-            FabricKind::Openflow => {
-                return Err(
-                    "--fabric openflow is not available yet; use multicast or unicast".into()
-                );
-            }
-        };
+        if self.output_only && !is_openflow {
+            return Err(format!(
+                "--output-only is for --fabric openflow, not {}",
+                name(self.fabric)
+            ));
+        }
+        if self.switch.is_ring() && self.port != PortKind::AfPacket {
+            return Err(format!("--port must be af_packet with --switch {switch}"));
+        }
+        if self.switch.is_ring() && wiring::switches(self).len() < RING_MIN {
+            return Err(format!("--switch {switch} needs {RING_MIN} switches, so more --nodes"));
+        }
         if self.port == PortKind::Tap && self.mtu > MTU_MIN {
             return Err(format!("--port tap carries an MTU of {MTU_MIN} only, not {}", self.mtu));
         }
         let chunk_size = size_text(self.chunk_bytes);
         let shared = map::Settings {
-            fabric,
             mtu: self.mtu,
             replicas: self.replicas,
             chunk_acks: self.chunk_acks,
@@ -154,6 +190,9 @@ impl Settings {
         shared.validate().map_err(|error| format!("--{}", error.to_string().replace('_', "-")))?;
         if !(1..=NODES_MAX).contains(&self.nodes) {
             return Err(format!("--nodes is {}, but must be from 1 to {NODES_MAX}", self.nodes));
+        }
+        if self.switch == SwitchKind::Embedded && self.nodes > EMBEDDED_NODES_MAX {
+            return Err(format!("--switch embedded has ports for {EMBEDDED_NODES_MAX} nodes only"));
         }
         if !(STORE_BYTES_MIN..=STORE_BYTES_MAX).contains(&self.store_bytes) {
             let [size, min, max] =
@@ -166,18 +205,25 @@ impl Settings {
     /// Says, for each flag that differs from these settings, what the cluster has instead.
     pub fn contradictions(&self, flags: &Flags) -> Vec<String> {
         let acks = |acks: Option<u8>| acks.map_or("all".into(), |acks| acks.to_string());
+        let on_off = |is_on| if is_on { "on" } else { "off" }.into();
         let differences = [
             difference("nodes", flags.nodes, self.nodes, |count| count.to_string()),
             difference("store-size", flags.store_size, self.store_bytes, size_text),
             difference("port", flags.port, self.port, name),
             difference("switch", flags.switch, self.switch, name),
             difference("fabric", flags.fabric, self.fabric, name),
+            difference("output-only", flags.output_only.then_some(true), self.output_only, on_off),
             difference("mtu", flags.mtu, self.mtu, |mtu| mtu.to_string()),
             difference("replicas", flags.replicas, self.replicas, |count| count.to_string()),
             difference("chunk-acks", flags.chunk_acks.map(Some), self.chunk_acks, acks),
             difference("chunk-size", flags.chunk_size, self.chunk_bytes, size_text),
         ];
         differences.into_iter().flatten().collect()
+    }
+
+    /// A standalone switch is a learning bridge, and a secure one does only what its rules say.
+    pub fn fail_mode(&self) -> &'static str {
+        if self.fabric == FabricKind::Openflow { "secure" } else { "standalone" }
     }
 
     pub fn node_ids(&self) -> impl Iterator<Item = NodeId> + use<> {
@@ -235,6 +281,16 @@ pub mod tests {
         assert_eq!(settings("--nodes 1").replicas, 3);
         let any_four = settings("--chunk-acks 4");
         assert_eq!((any_four.nodes, any_four.replicas), (4, 4));
+        for (line, switch, fabric) in [
+            ("", SwitchKind::Bridge, FabricKind::Multicast),
+            ("--fabric unicast", SwitchKind::Bridge, FabricKind::Unicast),
+            ("--fabric openflow", SwitchKind::Embedded, FabricKind::Openflow),
+            ("--output-only", SwitchKind::Embedded, FabricKind::Openflow),
+            ("--switch ovs", SwitchKind::Ovs, FabricKind::Openflow),
+            ("--switch ring --fabric multicast", SwitchKind::Ring, FabricKind::Multicast),
+        ] {
+            assert_eq!((settings(line).switch, settings(line).fabric), (switch, fabric), "{line}");
+        }
     }
 
     #[test]
@@ -246,9 +302,12 @@ pub mod tests {
             "--store-size 9000P",
             "--port memif",
             "--port tap --mtu 9000",
-            "--switch ovs",
-            "--switch embedded",
-            "--fabric openflow",
+            "--port tap --switch ring",
+            "--switch ring --nodes 2",
+            "--switch bridge --fabric openflow",
+            "--switch embedded --nodes 31",
+            "--switch bridge --output-only",
+            "--output-only --fabric unicast",
             "--mtu 1499",
             "--mtu 9001",
             "--replicas 0",

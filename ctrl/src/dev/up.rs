@@ -8,7 +8,7 @@ use super::namespace::Tool;
 use super::node::{self, Launches};
 use super::process::Process;
 use super::settings::{Flags, PortKind, Settings};
-use super::{Readiness, ReadinessCheck, config_files, internal, usage};
+use super::{Readiness, ReadinessCheck, config_files, internal, ovs, switch, usage, wiring};
 use anyhow::{Context, Result, bail, ensure};
 use std::fs::File;
 use std::io::{BufRead, BufReader};
@@ -69,9 +69,13 @@ fn open(folder: Folder, flags: &Flags) -> Result<Cluster> {
 fn check_machine(settings: &Settings) -> Result<()> {
     node::find_appliance()?;
     Tool::IP.find()?;
+    let open_tun = || File::options().read(true).write(true).open("/dev/net/tun");
     if settings.port == PortKind::Tap {
-        let device = File::options().read(true).write(true).open("/dev/net/tun");
-        device.context("--port tap needs /dev/net/tun")?;
+        open_tun().context("--port tap needs /dev/net/tun")?;
+    }
+    if settings.switch.has_ovs() {
+        ovs::TOOLS.iter().try_for_each(|tool| tool.find().map(drop))?;
+        open_tun().context("Open vSwitch needs /dev/net/tun")?;
     }
     Ok(())
 }
@@ -83,12 +87,14 @@ fn start(cluster: &mut Cluster, launches: &mut Launches) -> Result<()> {
     if cluster.switch().is_none() {
         // Whatever outlived the switch's keeper is on a bridge that nothing new can join.
         cluster.stop()?;
-        start_keeper(cluster, internal::command("switch").arg(&mtu), |state| {
+        let cables = wiring::cables(&cluster.settings);
+        start_keeper(cluster, internal::command("switch").arg(&mtu).args(cables), |state| {
             &mut state.switch_keeper
         })?;
     }
     if cluster.client_keeper().is_none() {
-        let arguments = [cluster.require_switch()?.keeper_pid.to_string(), mtu];
+        let cable = wiring::client_cable(&cluster.settings).into();
+        let arguments = [cluster.require_switch()?.keeper_pid.to_string(), mtu, cable];
         start_keeper(cluster, internal::command("client").args(arguments), |state| {
             &mut state.client_keeper
         })?;
@@ -100,22 +106,17 @@ fn start(cluster: &mut Cluster, launches: &mut Launches) -> Result<()> {
     for Cut { from, to } in &cluster.state.faults.cuts {
         eprintln!("Healing the cut from node {from} to node {to}");
     }
+    for (one, other) in &cluster.state.faults.unplugged {
+        eprintln!("Plugging in the cable between {one} and {other}");
+    }
     cluster.change_faults(|faults| {
+        faults.unplugged.clear();
         faults.isolated.clear();
         faults.cuts.clear();
     })?;
+    switch::start(cluster, launches)?;
     for node in cluster.settings.node_ids() {
-        match cluster.appliance(node) {
-            None => {
-                eprintln!("Starting node {node}");
-                launches.launch(cluster, node)?;
-            }
-            Some(appliance) if appliance.is_paused() => {
-                eprintln!("Resuming node {node}");
-                appliance.resume()?;
-            }
-            Some(_) => {}
-        }
+        launches.revive(cluster, node)?;
     }
     launches.connect_taps(cluster)
 }
