@@ -6,7 +6,7 @@ use bidcast_protocol::initiator::TIMEOUT_MAX;
 use bidcast_protocol::map::Settings;
 use bidcast_protocol::{text, units};
 use serde::Deserialize;
-use std::net::SocketAddrV4;
+use std::net::{Ipv4Addr, SocketAddrV4};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
@@ -22,6 +22,8 @@ pub struct Config {
     pub timeout: Duration,
     /// A Unix socket that hands out UDP sockets inside a dev cluster's network namespace.
     pub socket_broker: Option<PathBuf>,
+    /// Which of this machine's addresses to send from, if not the one that its routes choose.
+    pub local_address: Option<Ipv4Addr>,
 }
 
 #[derive(Deserialize)]
@@ -31,12 +33,19 @@ struct File {
     key: String,
     timeout: Option<String>,
     socket_broker: Option<PathBuf>,
+    local_address: Option<Ipv4Addr>,
 }
 
 impl Config {
     /// A configuration with the default time-out of 10 s.
     pub fn new(seeds: Vec<SocketAddrV4>, key: Key) -> Self {
-        Self { seeds, key, timeout: Duration::from_secs(10), socket_broker: None }
+        Self {
+            seeds,
+            key,
+            timeout: Duration::from_secs(10),
+            socket_broker: None,
+            local_address: None,
+        }
     }
 
     /// Loads `explicit`, or else the file that `BIDCAST_CONFIG` names, `bidcast/client.toml` in
@@ -84,6 +93,7 @@ impl Config {
         }
         let mut config = Self::new(seeds, file.key.parse().map_err(|error| format!("{error}"))?);
         config.socket_broker = file.socket_broker.map(|path| folder.join(path));
+        config.local_address = file.local_address;
         if let Some(timeout) = file.timeout {
             config.timeout =
                 units::parse_duration(&timeout).map_err(|it| format!("timeout: {it}"))?;

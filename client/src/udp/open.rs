@@ -41,6 +41,10 @@ pub(super) fn open(config: &Config) -> Result<Opened, Error> {
     };
     // Connecting a UDP socket sends nothing. It looks up the route, which names the link.
     let probe = new_socket()?;
+    if let Some(address) = config.local_address {
+        net::bind(&probe, &SocketAddrV4::new(address, 0))
+            .map_err(|error| Error::Config(format!("local_address {address}: {error}")))?;
+    }
     if !config.seeds.iter().any(|seed| net::connect(&probe, seed).is_ok()) {
         return Err(Error::Unreachable("there is no route to any seed".into()));
     }

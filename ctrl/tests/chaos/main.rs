@@ -46,7 +46,21 @@ fn setting<T, E: std::fmt::Display>(name: &str, parse: fn(&str) -> Result<T, E>)
 }
 
 #[test]
-fn promises_hold_under_random_faults() {
+fn on_a_bridge() {
+    promises_hold_under_random_faults("");
+}
+
+#[test]
+fn on_open_vswitch() {
+    promises_hold_under_random_faults("--switch ovs");
+}
+
+#[test]
+fn on_the_embedded_switch() {
+    promises_hold_under_random_faults("--switch embedded");
+}
+
+fn promises_hold_under_random_faults(flags: &str) {
     let duration = setting("CHAOS_DURATION", parse_duration).unwrap_or(Duration::from_secs(30));
     let seed = setting("CHAOS_SEED", str::parse).unwrap_or_else(|| fastrand::u64(..1 << 32));
     let mut random = Rng::with_seed(seed);
@@ -54,7 +68,8 @@ fn promises_hold_under_random_faults() {
     assert!(nodes >= 3, "CHAOS_NODES must be at least 3, since a disk is lost");
     println!("CHAOS_SEED={seed} CHAOS_NODES={nodes} CHAOS_DURATION={duration:?}");
 
-    let cluster = Cluster::up(&format!("--nodes {nodes} --store-size 2GiB --chunk-size 64KiB"));
+    let cluster =
+        Cluster::up(&format!("{flags} --nodes {nodes} --store-size 2GiB --chunk-size 64KiB"));
     let mut config = cluster.config();
     let patient = Client::connect(&config).unwrap().bucket("demo").unwrap();
     config.timeout = CLIENT_TIMEOUT;
