@@ -10,4 +10,5 @@ mod harness;
 mod repair;
 mod round_trip;
 mod store;
+mod switches;
 mod traffic;

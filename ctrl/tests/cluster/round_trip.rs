@@ -63,3 +63,13 @@ fn on_five_nodes_by_unicast_in_small_chunks() {
         16 << 10,
     );
 }
+
+#[test]
+fn on_open_vswitch_by_openflow() {
+    survives_kills_and_loss("--switch ovs", 9000, MIB);
+}
+
+#[test]
+fn on_the_embedded_switch_by_openflow() {
+    survives_kills_and_loss("--switch embedded", 9000, MIB);
+}
