@@ -4,8 +4,9 @@ use crate::config::{Config, Poll};
 use crate::device::{self, AnyDevice};
 use crate::metrics::{Scrapes, Snapshot};
 use crate::random;
+use crate::uplink::Uplink;
 use anyhow::{Context, Result};
-use bidcast_fastpath::dpdk::{DpdkPort, Eal, EalConfig};
+use bidcast_fastpath::dpdk::Eal;
 use bidcast_fastpath::engine::Engine;
 use bidcast_fastpath::host::Host;
 use bidcast_protocol::ids::{NodeId, Session, ShardSet};
@@ -25,7 +26,7 @@ const SPIN: Duration = Duration::from_micros(200);
 const REVIEW_EVERY: Duration = Duration::from_millis(500);
 
 pub struct Core {
-    engine: Engine<DpdkPort, DeviceSet<AnyDevice>>,
+    engine: Engine<Uplink, DeviceSet<AnyDevice>>,
     /// Readable while a device has a completion.
     completions: Option<OwnedFd>,
     started: Duration,
@@ -42,7 +43,7 @@ impl Core {
         let Config { node, map, secret, port, host, devices, poll, cpu, tuning, .. } = config;
         let mut options = Options::new(u64::from_le_bytes(random()?));
         options.chunk_bytes_max = map.settings().chunk_bytes;
-        let mut needs = EalConfig::for_port(&port, cpu);
+        let mut needs = port.needs(cpu);
         devices.add_needs(&mut needs, &options);
         let eal = Eal::init(&needs)?;
         let stores = Store::open_cores(devices.open(true)?, &[ShardSet::ALL], identity, options);
@@ -51,7 +52,7 @@ impl Core {
         let usage = store.usage();
         tracing::info!(usage.records, usage.chunks, usage.free_bytes, "the store is open");
 
-        let port = DpdkPort::open(eal, &port)?;
+        let port = Uplink::open(eal, port)?;
         let (ring_bytes, window_bytes) = (port.ring_bytes(), map.settings().window_bytes);
         if ring_bytes < window_bytes as usize {
             tracing::warn!(
@@ -63,11 +64,7 @@ impl Core {
         let node = Node::new(node, map, tuning, (secret, Session(random()?)), store)
             .context("can't read the node's state")?;
         let engine = Engine::new(Host::new(port, host, Instant(0))?, node, Instant(0))?;
-        let spin = match (poll, cpu) {
-            (Poll::Busy, _) => Duration::MAX,
-            (Poll::Adaptive, Some(_)) => SPIN,
-            (Poll::Adaptive, None) => Duration::ZERO,
-        };
+        let spin = spin(poll, cpu);
         let (started, busy, next_review) = (uptime(), Duration::ZERO, Instant(0));
         Ok(Self { engine, completions, started, spin, turns: 0, busy, reviewed: None, next_review })
     }
@@ -78,7 +75,8 @@ impl Core {
         let (mut last_work, started) = (Instant(0), self.started);
         let clock = move || Instant(nanos(uptime() - started));
         while !stop.load(Ordering::Relaxed) {
-            let turn = self.engine.turn(clock);
+            let switched = self.engine.parts_mut().0.turn(clock);
+            let turn = self.engine.turn(clock).after(switched);
             let now = if turn.was_busy { clock() } else { turn.began };
             self.turns += 1;
             scrapes.answer(|| self.snapshot(now));
@@ -97,10 +95,11 @@ impl Core {
     }
 
     fn snapshot(&mut self, now: Instant) -> Snapshot {
-        let port = self.engine.parts_mut().0.statistics();
+        let (port, switch) = self.engine.parts_mut().0.statistics();
         let (host, node) = (self.engine.host(), self.engine.node());
         Snapshot {
             port,
+            switch,
             host: host.counters(),
             stray_datagrams: self.engine.stray_datagrams(),
             node: *node.counters(),
@@ -139,7 +138,16 @@ impl Core {
     }
 }
 
+/// How long an idle core goes on polling.
+pub fn spin(poll: Poll, cpu: Option<usize>) -> Duration {
+    match (poll, cpu) {
+        (Poll::Busy, _) => Duration::MAX,
+        (Poll::Adaptive, Some(_)) => SPIN,
+        (Poll::Adaptive, None) => Duration::ZERO,
+    }
+}
+
 /// A monotonic clock that also runs while the machine is suspended, as leases need.
-fn uptime() -> Duration {
+pub fn uptime() -> Duration {
     clock_gettime(ClockId::Boottime).try_into().unwrap_or_default()
 }

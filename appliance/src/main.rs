@@ -6,19 +6,25 @@ mod core;
 mod device;
 mod metrics;
 mod offline;
+mod switch;
+mod uplink;
 
 use anyhow::{Context, Result, anyhow};
 use clap::{CommandFactory, Parser, Subcommand, error::ErrorKind};
-use config::Config;
+use config::{Config, SwitchAlone};
+use rustix::thread::{CpuSet, sched_getaffinity};
 use signal_hook::consts::{SIGINT, SIGTERM, SIGXFSZ};
 use std::io::{self, IsTerminal, Write};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::ExitCode;
-use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
+use std::sync::{Arc, LazyLock};
 
-/// Runs one storage node of a Bidcast cluster until SIGTERM, or with a command prepares or checks
-/// one.
+/// The CPUs that the process may use. It must be read before DPDK pins this thread.
+static INITIAL_CPUS: LazyLock<Option<CpuSet>> = LazyLock::new(|| sched_getaffinity(None).ok());
+
+/// Runs one storage node or switch of a Bidcast cluster until SIGTERM, or with a command prepares
+/// or checks one.
 #[derive(Parser)]
 #[command(version)]
 struct Arguments {
@@ -57,9 +63,10 @@ enum Command {
 
 fn main() -> ExitCode {
     let Arguments { config, log, command } = Arguments::parse();
-    let load = |path: PathBuf| Config::load(&path).with_context(|| path.display().to_string());
-    let config = match config.map(load).transpose() {
-        Ok(config) => config,
+    LazyLock::force(&INITIAL_CPUS);
+    let load = |path: PathBuf| load(&path).with_context(|| path.display().to_string());
+    let (config, lone_switch) = match config.map(load).transpose() {
+        Ok(loaded) => loaded.unwrap_or_default(),
         Err(error) => {
             eprintln!("error: {error:#}");
             return ExitCode::from(2);
@@ -69,6 +76,11 @@ fn main() -> ExitCode {
     logs.with_ansi(io::stderr().is_terminal()).init();
     let print = |text: String| Ok(writeln!(io::stdout(), "{text}")?);
     let result = match (command, config) {
+        (command, _) if let Some(switch) = lone_switch => match command {
+            None => serve_switch(switch),
+            Some(Command::Check) => print(switch.switch.to_string()),
+            Some(_) => misuse("this command needs a store, and the file describes only a switch"),
+        },
         (Some(Command::Fsck { json, paths }), config) if paths.is_empty() == config.is_some() => {
             offline::fsck(config.as_ref(), paths, json)
         }
@@ -88,12 +100,35 @@ fn misuse(message: &str) -> ! {
     Arguments::command().error(ErrorKind::MissingRequiredArgument, message).exit()
 }
 
-fn serve(config: Config) -> Result<()> {
+/// What the file describes: a storing node, or else a switch alone.
+fn load(path: &Path) -> Result<(Option<Config>, Option<SwitchAlone>)> {
+    Ok(match SwitchAlone::load(path)? {
+        Some(switch) => (None, Some(switch)),
+        None => (Some(Config::load(path)?), None),
+    })
+}
+
+/// The flag that a signal to stop sets.
+fn catch_signals() -> Result<Arc<AtomicBool>> {
     let stop = Arc::new(AtomicBool::new(false));
     // A write past the limit on file size is to fail like any other, and not to end the process.
     for (signal, flag) in [(SIGTERM, &stop), (SIGINT, &stop), (SIGXFSZ, &Arc::default())] {
         signal_hook::flag::register(signal, flag.clone()).context("can't catch signals")?;
     }
+    Ok(stop)
+}
+
+fn serve_switch(config: SwitchAlone) -> Result<()> {
+    let stop = catch_signals()?;
+    tracing::info!("starting {}", config.switch);
+    let scrapes = metrics::serve(config.metrics_listen)?;
+    switch::run_alone(config, &stop, &scrapes)?;
+    tracing::info!("stopped");
+    Ok(())
+}
+
+fn serve(config: Config) -> Result<()> {
+    let stop = catch_signals()?;
     tracing::info!("starting {config}");
     // Its thread starts before DPDK pins this one, which later threads would inherit.
     let scrapes = metrics::serve(config.metrics_listen)?;

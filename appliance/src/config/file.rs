@@ -22,6 +22,7 @@ pub(super) struct File {
     #[serde(default)]
     pub(super) healing: Healing,
     pub(super) metrics: Option<Metrics>,
+    pub(super) switch: Option<super::switch::Table>,
 }
 
 /// What an idle core does.
@@ -81,6 +82,8 @@ pub(super) enum Kind {
     Memif,
     #[serde(alias = "net_null")]
     Null,
+    /// The LOCAL port of the appliance's own switch.
+    Switch,
 }
 
 #[derive(Deserialize)]

@@ -1,15 +1,18 @@
 //! Reads the configuration, and checks all of it before anything is touched.
 
 mod file;
+mod switch;
 #[cfg(test)]
 mod tests;
 
 pub use file::{Poll, Size};
+pub use switch::{Attachment, SwitchAlone, SwitchConfig};
 
 use crate::device::Devices;
-use anyhow::{Context, Result, anyhow, ensure};
+use anyhow::{Context, Result, anyhow, bail, ensure};
 use bidcast_fastpath::dpdk::{PortConfig, PortKind};
 use bidcast_fastpath::host::HostConfig;
+use bidcast_fastpath::port::MacAddress;
 use bidcast_protocol::auth::ClusterSecret;
 use bidcast_protocol::ids::{ClusterId, KeyId, Lane, NodeId};
 use bidcast_protocol::map::{ClusterMap, Settings};
@@ -28,7 +31,7 @@ pub struct Config {
     pub node: NodeId,
     pub map: ClusterMap,
     pub secret: ClusterSecret,
-    pub port: PortConfig,
+    pub port: Attachment,
     pub host: HostConfig,
     pub devices: Devices,
     pub tuning: Tuning,
@@ -50,7 +53,7 @@ impl Config {
         let file::Port { prefix_length: prefix_bits, gateway, vlan, .. } = file.port;
         let host = HostConfig { address: me.address, prefix_bits, gateway, vlan, mtu };
         host.validate().context("[port]")?;
-        let port = port(file.port, mtu, folder).context("[port]")?;
+        let port = Attachment::new(file.port, file.switch, &host, &map, folder)?;
 
         let devices = Devices::new(file.store, folder).context("[store]")?;
         let secret_path = folder.join(file.secret_file);
@@ -90,7 +93,7 @@ impl fmt::Display for Config {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         let Self { node, map, host, port, .. } = self;
         write!(formatter, "node {node} of {} in cluster {}: ", map.nodes().len(), map.cluster())?;
-        write!(formatter, "{}/{} on {:?}, ", host.address, host.prefix_bits, port.kind)?;
+        write!(formatter, "{}/{} on {port}, ", host.address, host.prefix_bits)?;
         write!(
             formatter,
             "MTU {}, {:?} fabric, {} copies",
@@ -159,6 +162,7 @@ fn port(mut port: file::Port, mtu: u16, folder: &Path) -> Result<PortConfig> {
             server: port.server.take().unwrap_or(false),
         },
         Kind::Null => PortKind::Null,
+        Kind::Switch => bail!("a switch can't be one of its own ports"),
     };
     for (key, is_left) in [
         ("pci_address", port.pci_address.is_some()),
@@ -168,10 +172,16 @@ fn port(mut port: file::Port, mtu: u16, folder: &Path) -> Result<PortConfig> {
     ] {
         ensure!(!is_left, "a port of this kind takes no `{key}`");
     }
-    let mac =
-        port.mac.map(|mac| mac.trim().parse().map_err(|_| anyhow!("{mac:?} is not a MAC address")));
-    let (mac, ring_frames) = (mac.transpose()?, port.ring_frames);
-    let config = PortConfig { mac, ring_frames, ..PortConfig::new(kind, mtu) };
+    let config = PortConfig {
+        mac: mac(port.mac)?,
+        ring_frames: port.ring_frames,
+        ..PortConfig::new(kind, mtu)
+    };
     config.validate()?;
     Ok(config)
+}
+
+fn mac(text: Option<String>) -> Result<Option<MacAddress>> {
+    text.map(|mac| mac.trim().parse().map_err(|_| anyhow!("{mac:?} is not a MAC address")))
+        .transpose()
 }

@@ -32,7 +32,8 @@ fn every_kind_of_port_can_be_named() {
             PortKind::Memif { socket: "/run/s".into(), server: true },
         ),
     ] {
-        assert_eq!(load(SAMPLE.replace("\"null\"", keys).as_bytes()).unwrap().port.kind, kind);
+        let port = load(SAMPLE.replace("\"null\"", keys).as_bytes()).unwrap().port;
+        assert!(matches!(port, Attachment::Port(port) if port.kind == kind));
     }
 }
 

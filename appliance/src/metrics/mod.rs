@@ -2,8 +2,10 @@
 //! bounded queue, so the core's counters are plain numbers and it never waits.
 
 mod series;
+mod switch;
 
 pub use series::Snapshot;
+pub use switch::{LoneSwitchSnapshot, SwitchSnapshot};
 
 use anyhow::{Context, Result};
 use crossbeam_queue::ArrayQueue;
@@ -24,19 +26,25 @@ const CONNECTION_LIFE: Duration = Duration::from_secs(10);
 const REQUEST_BYTES_MAX: usize = 16 << 10;
 const PAUSE_AFTER_ERROR: Duration = Duration::from_millis(100);
 
+/// A core's numbers at one moment.
+pub trait Render: Send + 'static {
+    /// The numbers in Prometheus's text format.
+    fn render(&self) -> prometheus::Result<String>;
+}
+
 /// The scrapes that wait for the core.
 #[derive(Clone)]
-pub struct Scrapes(Arc<ArrayQueue<oneshot::Sender<Snapshot>>>);
+pub struct Scrapes(Arc<ArrayQueue<oneshot::Sender<Box<dyn Render>>>>);
 
 impl Scrapes {
     /// Answers the scrapes that wait, if any do.
-    pub fn answer(&self, mut snapshot: impl FnMut() -> Snapshot) {
+    pub fn answer<R: Render>(&self, mut snapshot: impl FnMut() -> R) {
         while let Some(scrape) = self.0.pop() {
-            scrape.send(snapshot()).ok();
+            scrape.send(Box::new(snapshot())).ok();
         }
     }
 
-    async fn snapshot(&self) -> Option<Snapshot> {
+    async fn snapshot(&self) -> Option<Box<dyn Render>> {
         let (sender, snapshot) = oneshot::channel();
         self.0.push(sender).ok()?;
         snapshot.await.ok()

@@ -1,5 +1,6 @@
 //! The series of `/metrics`. All of them are there from the start.
 
+use super::{Render, SwitchSnapshot};
 use bidcast_fastpath::dpdk::PortStatistics;
 use bidcast_fastpath::host;
 use bidcast_protocol::ids::NodeId;
@@ -11,6 +12,7 @@ use std::time::Duration;
 /// A core's numbers at one moment.
 pub struct Snapshot {
     pub port: PortStatistics,
+    pub switch: Option<SwitchSnapshot>,
     pub host: host::Counters,
     pub stray_datagrams: u64,
     pub node: node::Counters,
@@ -20,9 +22,8 @@ pub struct Snapshot {
     pub busy: Duration,
 }
 
-impl Snapshot {
-    /// The snapshot in Prometheus's text format.
-    pub fn render(&self) -> Result<String> {
+impl Render for Snapshot {
+    fn render(&self) -> Result<String> {
         let registry = Registry::new_custom(Some("bidcast".into()), None)?;
         let count = |name: &str, help: &str, value: f64| {
             let counter = Counter::new(format!("{name}_total"), help)?;
@@ -50,9 +51,12 @@ impl Snapshot {
             drops.get_metric_with_label_values(&[reason])?.inc_by(count);
         }
         registry.register(Box::new(drops))?;
+        self.switch.iter().try_for_each(|switch| switch.register(&registry))?;
         TextEncoder::new().encode_to_string(&registry.gather())
     }
+}
 
+impl Snapshot {
     fn counters(&self) -> impl Iterator<Item = ((&'static str, &'static str), u64)> {
         let Self { port, host, status, .. } = self;
         [
