@@ -3,5 +3,7 @@
 #![forbid(unsafe_code)]
 
 pub mod bridge;
+#[cfg(feature = "channel")]
+pub mod channel;
 pub mod codec;
 pub mod switch;
