@@ -1,6 +1,7 @@
 //! Wires a DPDK port and a store to the engine, and turns it.
 
 use crate::config::{Config, Poll};
+use crate::controller::Link;
 use crate::device::{self, AnyDevice};
 use crate::metrics::{Scrapes, Snapshot};
 use crate::random;
@@ -29,6 +30,7 @@ pub struct Core {
     engine: Engine<Uplink, DeviceSet<AnyDevice>>,
     /// Readable while a device has a completion.
     completions: Option<OwnedFd>,
+    controller: Option<Link>,
     started: Duration,
     spin: Duration,
     turns: u64,
@@ -40,7 +42,10 @@ pub struct Core {
 impl Core {
     pub fn start(config: Config) -> Result<Self> {
         let identity = config.identity();
-        let Config { node, map, secret, port, host, devices, poll, cpu, tuning, .. } = config;
+        let Config { node, map, secret, port, host, devices, poll, cpu, tuning, openflow, .. } =
+            config;
+        // Its threads start before DPDK pins this one, which they would inherit.
+        let controller = openflow.map(|it| Link::start(it, &map)).transpose()?;
         let mut options = Options::new(u64::from_le_bytes(random()?));
         options.chunk_bytes_max = map.settings().chunk_bytes;
         let mut needs = port.needs(cpu);
@@ -66,7 +71,17 @@ impl Core {
         let engine = Engine::new(Host::new(port, host, Instant(0))?, node, Instant(0))?;
         let spin = spin(poll, cpu);
         let (started, busy, next_review) = (uptime(), Duration::ZERO, Instant(0));
-        Ok(Self { engine, completions, started, spin, turns: 0, busy, reviewed: None, next_review })
+        Ok(Self {
+            engine,
+            completions,
+            controller,
+            started,
+            spin,
+            turns: 0,
+            busy,
+            reviewed: None,
+            next_review,
+        })
     }
 
     /// Serves until `stop` is set, and then writes a checkpoint, for a quick next start.
@@ -80,6 +95,9 @@ impl Core {
             let now = if turn.was_busy { clock() } else { turn.began };
             self.turns += 1;
             scrapes.answer(|| self.snapshot(now));
+            if let Some(controller) = &mut self.controller {
+                controller.exchange(now, self.engine.node_mut());
+            }
             if now >= self.next_review {
                 self.review(now);
             }

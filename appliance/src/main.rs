@@ -2,6 +2,7 @@
 #![forbid(unsafe_code)]
 
 mod config;
+mod controller;
 mod core;
 mod device;
 mod metrics;

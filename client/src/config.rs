@@ -2,19 +2,23 @@
 
 use crate::Error;
 use bidcast_protocol::auth::Key;
+use bidcast_protocol::hash::Address;
 use bidcast_protocol::initiator::TIMEOUT_MAX;
-use bidcast_protocol::map::Settings;
+use bidcast_protocol::map::{Ipv4Net, Rings, Settings};
 use bidcast_protocol::{text, units};
 use serde::Deserialize;
 use std::net::{Ipv4Addr, SocketAddrV4};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
+/// The places in the unicast ring that are asked for the cluster map.
+const RING_SEEDS: u32 = 7;
+
 /// How to reach a cluster.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Config {
-    /// Nodes to ask for the cluster map.
+    /// Nodes, or places in the unicast ring, to ask for the cluster map.
     pub seeds: Vec<SocketAddrV4>,
     /// The key that authenticates every datagram.
     pub key: Key,
@@ -29,7 +33,11 @@ pub struct Config {
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 struct File {
+    #[serde(default)]
     seeds: Vec<String>,
+    unicast_ring: Option<Ipv4Net>,
+    multicast_ring: Option<Ipv4Net>,
+    udp_port: Option<u16>,
     key: String,
     timeout: Option<String>,
     socket_broker: Option<PathBuf>,
@@ -46,6 +54,16 @@ impl Config {
             socket_broker: None,
             local_address: None,
         }
+    }
+
+    /// A configuration for the `openflow` fabric, which needs the address of no node.
+    pub fn for_rings(rings: Rings, udp_port: u16, key: Key) -> Self {
+        let place =
+            |step| Rings::place(rings.unicast, Address((u32::MAX / (RING_SEEDS + 2)) * step));
+        Self::new(
+            (1..=RING_SEEDS).map(|step| SocketAddrV4::new(place(step), udp_port)).collect(),
+            key,
+        )
     }
 
     /// Loads `explicit`, or else the file that `BIDCAST_CONFIG` names, `bidcast/client.toml` in
@@ -87,11 +105,22 @@ impl Config {
                 text.bytes().take(error.span().map_or(0, |it| it.start)).filter(|&it| it == b'\n');
             format!("line {}: {}", line.count() + 1, error.message())
         })?;
-        let seeds = file.seeds.iter().map(|it| seed(it.trim())).collect::<Result<Vec<_>, _>>()?;
-        if seeds.is_empty() {
-            return Err("seeds must name at least one node".into());
-        }
-        let mut config = Self::new(seeds, file.key.parse().map_err(|error| format!("{error}"))?);
+        let port = file.udp_port.unwrap_or(Settings::default().udp_port);
+        let seeds =
+            file.seeds.iter().map(|it| seed(it.trim(), port)).collect::<Result<Vec<_>, _>>()?;
+        let key = file.key.parse().map_err(|error| format!("{error}"))?;
+        let mut config = match (file.unicast_ring, file.multicast_ring) {
+            (None, None) if seeds.is_empty() => {
+                return Err("seeds must name at least one node".into());
+            }
+            (None, None) => Self::new(seeds, key),
+            (Some(unicast), Some(multicast)) if seeds.is_empty() => {
+                let rings = Rings { unicast, multicast };
+                rings.validate().map_err(|error| error.to_string())?;
+                Self::for_rings(rings, port, key)
+            }
+            _ => return Err("give either seeds, or both unicast_ring and multicast_ring".into()),
+        };
         config.socket_broker = file.socket_broker.map(|path| folder.join(path));
         config.local_address = file.local_address;
         if let Some(timeout) = file.timeout {
@@ -105,8 +134,8 @@ impl Config {
     }
 }
 
-fn seed(text: &str) -> Result<SocketAddrV4, String> {
-    let with_default_port = |ip| SocketAddrV4::new(ip, Settings::default().udp_port);
+fn seed(text: &str, port: u16) -> Result<SocketAddrV4, String> {
+    let with_default_port = |ip| SocketAddrV4::new(ip, port);
     let parsed = text.parse().or_else(|_| text.parse().map(with_default_port));
     parsed.map_err(|_| format!("seed {text:?} is not an IPv4 address with an optional port"))
 }
@@ -135,6 +164,20 @@ mod tests {
         assert_eq!(config.seeds, ["10.0.0.1:7400", "10.0.0.2:9"].map(|it| it.parse().unwrap()));
         assert_eq!(config.timeout, Duration::from_secs(2));
         assert_eq!(config.socket_broker, Some("/etc/s".into()));
+    }
+
+    #[test]
+    fn the_rings_stand_for_all_nodes() {
+        let config = parse("unicast_ring = '10.8.0.0/16'\nmulticast_ring = '10.9.0.0/16'").unwrap();
+        assert_eq!(
+            config.seeds[..2],
+            ["10.8.28.113:7400", "10.8.56.227:7400"].map(|it| it.parse().unwrap())
+        );
+        assert!(
+            parse("unicast_ring = '10.8.0.0/16'").unwrap_err().starts_with("give either seeds")
+        );
+        let overlap = parse("unicast_ring = '10.8.0.0/16'\nmulticast_ring = '10.8.1.0/24'");
+        assert_eq!(overlap.unwrap_err(), "the ring 10.8.1.0/24 overlaps the other ring");
     }
 
     #[test]

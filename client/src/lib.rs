@@ -26,12 +26,17 @@ mod error;
 mod hold;
 mod listing;
 mod status;
+mod switches;
 mod udp;
 mod upload;
 
 pub use bidcast_protocol::ids::{BucketId, NodeId, Version};
 pub use bidcast_protocol::limits::{KEY_BYTES_MAX, OBJECT_BYTES_MAX};
+pub use bidcast_protocol::map::Rings;
 pub use bidcast_protocol::storage::Damage;
+pub use bidcast_protocol::wire::switches::{
+    FlowReport, GroupReport, HostReport, LinkReport, Purpose, SwitchReport,
+};
 pub use bidcast_protocol::wire::{Condition, Fitness, NodeStatus, Obstacle, Progress};
 pub use bucket::{Bucket, ObjectInfo, check_key};
 pub use bytes::Bytes;

@@ -12,6 +12,7 @@ mod output;
 mod recover;
 mod remove;
 mod status;
+mod switch;
 mod transfer;
 mod workers;
 
@@ -73,6 +74,11 @@ enum Command {
     Rm(remove::Rm),
     /// Show the cluster's health and each node's state
     Status,
+    /// Show where a key belongs: its nodes, and its virtual addresses and rules if it has any
+    Locate(switch::Locate),
+    /// Show the switches that the cluster programs
+    #[command(subcommand)]
+    Switch(switch::Command),
     /// Check every stored copy against its checksum, and mend what is damaged
     Scrub(chores::Options),
     /// Free the space of deleted, overwritten and abandoned objects
@@ -96,6 +102,8 @@ fn main() -> ExitCode {
         Command::Stat(stat) => stat.run(&global),
         Command::Rm(rm) => rm.run(&global),
         Command::Status => status::run(&global),
+        Command::Locate(locate) => locate.run(&global),
+        Command::Switch(command) => command.run(&global),
         Command::Scrub(options) => chores::scrub(&global, &options),
         Command::Gc(options) => chores::collect(&global, &options),
         Command::Recover(recover) => recover.run(&global),

@@ -49,6 +49,9 @@ impl<P: Port, D: Device> Engine<P, D> {
     pub fn new(mut host: Host<P>, node: Node<Store<D>>, now: Instant) -> Result<Self, HostError> {
         let map = node.map();
         host.set_groups(&map.multicast_addresses(node.id()), now)?;
+        if let Some(rings) = map.settings().rings {
+            host.serve_rings(rings, map.roster().voters.contains(&node.id()));
+        }
         let udp_ports = map.udp_port(Lane(0))..map.udp_port(Lane(map.settings().lanes));
         Ok(Self { host, node, udp_ports, stray_datagrams: 0 })
     }
@@ -88,6 +91,11 @@ impl<P: Port, D: Device> Engine<P, D> {
     /// The node.
     pub fn node(&self) -> &Node<Store<D>> {
         &self.node
+    }
+
+    /// The node, to exchange news with its controller.
+    pub fn node_mut(&mut self) -> &mut Node<Store<D>> {
+        &mut self.node
     }
 
     /// The datagrams that came to a UDP port that nothing serves.

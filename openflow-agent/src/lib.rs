@@ -6,4 +6,5 @@ pub mod bridge;
 #[cfg(feature = "channel")]
 pub mod channel;
 pub mod codec;
+pub mod controller;
 pub mod switch;

@@ -6,6 +6,7 @@ use crate::world::index;
 use bidcast_protocol::ids::NodeId;
 use bidcast_protocol::node::Event;
 use bidcast_protocol::time::Duration;
+use openflow_agent::switch::Switch;
 
 /// A machine on the switch.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -20,6 +21,7 @@ impl World {
     /// Ends a node as SIGKILL would: what its disk has cached survives.
     pub fn kill(&mut self, node: NodeId) {
         let program = std::mem::replace(&mut self.stations[index(node)].program, Program::Off);
+        self.network.switches.iter_mut().for_each(|switches| switches.kill(node));
         if let Program::Node(engine) = program {
             for &event in Event::ALL {
                 self.past_events[event as usize] += engine.node().counters().get(event);
@@ -66,6 +68,41 @@ impl World {
         } else {
             self.network.cuts.remove(&path);
         }
+    }
+
+    /// Makes the controllers' messages take `lag`, so that rules are late.
+    pub fn set_control_lag(&mut self, lag: Duration) {
+        self.network.switches.iter_mut().for_each(|switches| switches.lag = lag);
+    }
+
+    /// Parts the controllers from the switches, so that rules go stale, or joins them again.
+    pub fn set_control_cut(&mut self, is_cut: bool) {
+        self.network.switches.iter_mut().for_each(|switches| switches.is_cut_off = is_cut);
+    }
+
+    /// Starts a switch again with empty tables. They count from 0.
+    pub fn restart_switch(&mut self, switch: u8) {
+        let now = self.now();
+        self.network.switches.iter_mut().for_each(|switches| switches.restart(now, switch));
+    }
+
+    /// Unplugs the cable from this switch to the next, and plugs in any other.
+    pub fn unplug(&mut self, after: Option<u8>) {
+        let now = self.now();
+        self.network
+            .switches
+            .iter_mut()
+            .for_each(|switches| switches.unplug(now, after.map(usize::from)));
+    }
+
+    /// An OpenFlow switch, to look at or to meddle with.
+    pub fn switch(&mut self, switch: u8) -> Option<&mut Switch> {
+        Some(self.network.switches.as_mut()?.switch(switch.into()))
+    }
+
+    /// The frames that have gone in circles among the switches.
+    pub fn looped_frames(&self) -> u64 {
+        self.network.switches.as_ref().map_or(0, |switches| switches.looped)
     }
 
     pub(crate) fn station(&self, machine: Machine) -> usize {

@@ -14,6 +14,7 @@ mod register;
 mod scenario;
 mod station;
 mod storm;
+mod switches;
 mod workload;
 mod world;
 
@@ -22,5 +23,6 @@ pub use faults::Machine;
 pub use history::{Action, Demand, History, Value, Violation};
 pub use network::{Traffic, Weather};
 pub use scenario::{Report, run};
+pub use switches::Wiring;
 pub use workload::content;
 pub use world::{Setup, World};

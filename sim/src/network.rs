@@ -1,5 +1,6 @@
-//! One switch, with a link to each station.
+//! A link to each station, and between them a plain switch or the OpenFlow ones.
 
+use crate::switches::Switches;
 use bidcast_fastpath::port::MacAddress;
 use bidcast_protocol::hash::checksum;
 use bidcast_protocol::time::{Duration, Instant, Rate, nanos};
@@ -52,6 +53,8 @@ pub(crate) struct Network {
     pub(crate) weather: Weather,
     /// No frame goes from the first station of each pair to the second.
     pub(crate) cuts: BTreeSet<(usize, usize)>,
+    /// In the `openflow` fabric, these take the place of `table`.
+    pub(crate) switches: Option<Switches>,
     rate: Rate,
     random: fastrand::Rng,
     links: Vec<Link>,
@@ -65,12 +68,13 @@ pub(crate) struct Network {
 }
 
 impl Network {
-    pub(crate) fn new(rate: Rate, seed: u64) -> Self {
+    pub(crate) fn new(rate: Rate, seed: u64, switches: Option<Switches>) -> Self {
         let (cuts, links, table, in_flight) = Default::default();
         let random = fastrand::Rng::with_seed(seed);
         Self {
             weather: Weather::CALM,
             cuts,
+            switches,
             rate,
             random,
             links,
@@ -82,12 +86,13 @@ impl Network {
     }
 
     /// Adds a station that is in `groups`. Stations are numbered in the order of joining.
-    pub(crate) fn attach(&mut self, mac: MacAddress, groups: &[Ipv4Addr]) {
+    pub(crate) fn attach(&mut self, now: Instant, mac: MacAddress, groups: &[Ipv4Addr]) {
         let groups = groups.iter().map(|&group| MacAddress::of_group(group));
         for MacAddress(address) in groups.chain([mac, MacAddress::BROADCAST]) {
             self.table.entry(address).or_default().push(self.links.len());
         }
         self.links.push(Link::default());
+        self.switches.iter_mut().for_each(|switches| switches.attach(now));
     }
 
     pub(crate) fn traffic(&self, station: usize) -> Traffic {
@@ -100,22 +105,37 @@ impl Network {
         link.traffic.sent_bytes += frame.len() as u64;
         link.up_free = link.up_free.max(now) + on_link;
         let at_switch = link.up_free;
-        let receivers = frame.first_chunk().and_then(|mac| self.table.get(mac)).cloned();
-        for to in receivers.into_iter().flatten().filter(|&to| to != from) {
-            if self.cuts.contains(&(from, to)) {
-                continue;
-            }
-            let link = &mut self.links[to];
-            link.traffic.received_bytes += frame.len() as u64;
-            link.down_free = link.down_free.max(at_switch) + on_link;
-            let due = link.down_free + self.weather.delay;
-            if self.random.f64() >= self.weather.loss {
-                let is_held = self.random.f64() < self.weather.reordering;
-                self.schedule(due, is_held, to, frame);
-            }
-            if self.random.f64() < self.weather.duplication {
-                self.schedule(due, true, to, frame);
-            }
+        let Some(switches) = &mut self.switches else {
+            let receivers = frame.first_chunk().and_then(|mac| self.table.get(mac)).cloned();
+            let receivers = receivers.into_iter().flatten().filter(|&to| to != from);
+            return receivers.for_each(|to| self.deliver(at_switch, Some(from), to, frame));
+        };
+        for (to, copy) in switches.forward(now, from, frame) {
+            self.deliver(at_switch, Some(from), to, &copy);
+        }
+    }
+
+    /// Runs the OpenFlow switches, if there are any.
+    pub(crate) fn turn(&mut self, now: Instant) {
+        for (to, frame) in self.switches.as_mut().map(|it| it.turn(now)).unwrap_or_default() {
+            self.deliver(now, None, to, &frame);
+        }
+    }
+
+    fn deliver(&mut self, at_switch: Instant, from: Option<usize>, to: usize, frame: &[u8]) {
+        if from.is_some_and(|from| self.cuts.contains(&(from, to))) {
+            return;
+        }
+        let link = &mut self.links[to];
+        link.traffic.received_bytes += frame.len() as u64;
+        link.down_free = link.down_free.max(at_switch) + self.rate.time_for(frame.len() as u64);
+        let due = link.down_free + self.weather.delay;
+        if self.random.f64() >= self.weather.loss {
+            let is_held = self.random.f64() < self.weather.reordering;
+            self.schedule(due, is_held, to, frame);
+        }
+        if self.random.f64() < self.weather.duplication {
+            self.schedule(due, true, to, frame);
         }
     }
 

@@ -3,12 +3,13 @@
 use crate::history::Violation;
 use crate::storm::{Storm, pick, some_time, weather};
 use crate::workload::{HOT_KEYS, KEYS, Workload};
-use crate::{Setup, Weather, World, audit, content};
+use crate::{Setup, Weather, Wiring, World, audit, content};
 use bidcast_client::{Bucket, Bytes, Client, Condition, Error, Health, PutOptions};
 use bidcast_protocol::map::Fabric;
 use bidcast_protocol::node::Event;
 use bidcast_protocol::time::{Duration, Rate};
 use fastrand::Rng;
+use openflow_agent::controller::Limits;
 use std::cell::Cell;
 use std::rc::Rc;
 
@@ -125,7 +126,9 @@ impl Scenario {
         let hits_clients = random.bool();
         let is_rough = weather.loss > 0.05 || weather.hold_max > Duration::from_secs(1);
         workload.expects_outages.set(faults > 0 || is_rough || is_filled);
-        workload.expects_lapses.set(faults > 0 && hits_clients || is_rough);
+        // A switch that forwards nothing cuts its clients off.
+        let has_switches = world.setup().settings.rings.is_some();
+        workload.expects_lapses.set(faults > 0 && (hits_clients || has_switches) || is_rough);
         world.log(format_args!("{weather:?}, {faults} faults"));
         world.set_weather(weather);
         let clients = if hits_clients { CLIENTS } else { 0 };
@@ -289,5 +292,14 @@ fn setup(random: &mut Rng) -> Setup {
     setup.tuning.repair_delay = Duration::from_millis(pick(random, &[0, 500, 60_000]));
     setup.tuning.collect_interval = Duration::from_secs(pick(random, &[1, 2, 3600]));
     setup.tuning.scrub_interval = Duration::from_secs(pick(random, &[4, 3600, 3600]));
-    setup
+    if random.u8(..4) > 0 {
+        return setup;
+    }
+    let switches = pick(random, &[1, 1, 2, 3, 4]);
+    let limits = Limits {
+        rewrites: random.u8(..3) > 0,
+        rule_budget: pick(random, &[100, 4096, 4096]),
+        group_budget: pick(random, &[2, 1024, 1024]),
+    };
+    setup.on_switches(Wiring { switches, spanning_tree: switches >= 3, limits })
 }

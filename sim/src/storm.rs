@@ -41,6 +41,10 @@ enum Kind {
     Corruption,
     DeviceFailure,
     LostDisk,
+    LateRules,
+    StaleRules,
+    SwitchRestart,
+    Cable,
 }
 
 #[derive(Debug)]
@@ -50,6 +54,8 @@ enum Cure {
     Join(Vec<(Machine, Machine)>),
     /// The device works again, and its node is restarted.
     Repair(NodeId),
+    Control,
+    Plug,
 }
 
 pub(crate) struct Storm {
@@ -73,6 +79,10 @@ impl Storm {
         let mut kinds =
             vec![Crash, Crash, Blackout, Pause, Split, Split, Path, Clock, DeviceFailure];
         kinds.extend([Corruption, Corruption, LostDisk].into_iter().filter(|_| may_lose_data));
+        let has_switches = world.founding_map().settings().rings.is_some();
+        kinds.extend(
+            [LateRules, StaleRules, SwitchRestart, Cable].repeat(2 * usize::from(has_switches)),
+        );
         random.shuffle(&mut kinds);
         kinds.truncate(random.usize(1..=kinds.len()));
         let machines =
@@ -158,6 +168,16 @@ impl Storm {
                 self.cures.push((until, Cure::Repair(node)));
             }
             Kind::DeviceFailure => {}
+            Kind::LateRules | Kind::StaleRules => {
+                world.set_control_lag(some_time(random, Duration::from_secs(4)));
+                world.set_control_cut(matches!(kind, Kind::StaleRules));
+                self.cures.push((until, Cure::Control));
+            }
+            Kind::SwitchRestart => world.restart_switch(random.u8(..world.setup().wiring.switches)),
+            Kind::Cable => {
+                world.unplug(Some(random.u8(..world.setup().wiring.switches)));
+                self.cures.push((until, Cure::Plug));
+            }
             Kind::LostDisk => {
                 world.replace_disk(victim);
                 self.is_tainted = false;
@@ -207,6 +227,11 @@ impl Storm {
             Cure::Join(paths) => {
                 paths.into_iter().for_each(|(from, to)| world.set_cut(from, to, false))
             }
+            Cure::Control => {
+                world.set_control_lag(Duration::from_micros(100));
+                world.set_control_cut(false);
+            }
+            Cure::Plug => world.unplug(None),
             Cure::Repair(node) => {
                 self.stop(world, node);
                 world.start(node);

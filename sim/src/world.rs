@@ -3,13 +3,14 @@
 use crate::clock::{Clock, Timer};
 use crate::network::{Network, Traffic, Weather};
 use crate::station::{Program, SimPort, SimTransport, Station};
+use crate::switches::{Switches, Wiring};
 use bidcast_client::{Chore, Client, Config, Driver, Environment, Error, Stage};
 use bidcast_fastpath::engine::Engine;
 use bidcast_fastpath::host::{Host, HostConfig};
 use bidcast_fastpath::port::MacAddress;
 use bidcast_protocol::auth::ClusterSecret;
 use bidcast_protocol::ids::{ClusterId, Epoch, KeyId, Lane, NodeId, Session};
-use bidcast_protocol::map::{ClusterMap, Member, Settings};
+use bidcast_protocol::map::{ClusterMap, Fabric, Member, Rings, Settings};
 use bidcast_protocol::node::{Event, Node, Tuning};
 use bidcast_protocol::time::{Duration, Instant, Rate};
 use futures_executor::LocalPool;
@@ -37,6 +38,8 @@ pub struct Setup {
     pub domains: u16,
     /// The cluster's settings.
     pub settings: Settings,
+    /// The switches, in the `openflow` fabric.
+    pub wiring: Wiring,
     /// The size of each disk.
     pub disk_bytes: u64,
     /// The speed of each disk.
@@ -59,12 +62,22 @@ impl Setup {
             nodes,
             domains: nodes,
             settings: Settings::default(),
+            wiring: Wiring::default(),
             disk_bytes: 1 << 30,
             disk_speed,
             has_small_stores: false,
             tuning: Tuning::default(),
             is_verbose: false,
         }
+    }
+
+    /// The same in the `openflow` fabric.
+    pub fn on_switches(mut self, wiring: Wiring) -> Self {
+        let [unicast, multicast] =
+            ["10.0.64.0/20", "10.0.80.0/20"].map(|it| it.parse().expect("a prefix"));
+        (self.settings.fabric, self.settings.rings) =
+            (Fabric::Openflow, Some(Rings { unicast, multicast }));
+        Self { wiring, ..self }
     }
 }
 
@@ -102,7 +115,11 @@ impl World {
         let map = ClusterMap::founding(ClusterId([1; 16]), setup.settings, members)
             .expect("a valid setup");
         let mut random = fastrand::Rng::with_seed(setup.seed);
-        let network = Network::new(setup.settings.link_rate, random.u64(..));
+        let network = Network::new(
+            setup.settings.link_rate,
+            random.u64(..),
+            setup.settings.rings.map(|_| Switches::new(setup.wiring)),
+        );
         let (now, stations, disks, tasks, ruined_disks, timer, logged_epoch) = Default::default();
         let past_events = vec![0; Event::ALL.len()];
         let mut world = Self {
@@ -138,6 +155,11 @@ impl World {
             world.run_for(LOOK_EVERY);
         }
         world
+    }
+
+    /// What it is made of.
+    pub fn setup(&self) -> &Setup {
+        &self.setup
     }
 
     /// The map that the nodes start from.
@@ -235,7 +257,11 @@ impl World {
     /// Adds a client with a link of its own, and runs until it has connected.
     pub fn connect(&mut self) -> Result<Client, Error> {
         let seeds = self.node_ids().filter_map(|node| self.map.socket_address(node, Lane(0)));
-        let config = Config::new(seeds.collect(), SECRET.key(KeyId(1)));
+        let (settings, key) = (self.setup.settings, SECRET.key(KeyId(1)));
+        let config = match settings.rings {
+            Some(rings) => Config::for_rings(rings, settings.udp_port, key),
+            None => Config::new(seeds.collect(), key),
+        };
         let station = self.attach(&[]);
         let (host, now) = self.host(station);
         let environment = Environment { session: self.session(), wall_clock_ms: || 0 };
@@ -306,6 +332,12 @@ impl World {
     /// Moves time to the next event, or to `limit`.
     fn advance(&mut self, limit: Instant) {
         let running = self.stations.iter().filter(|it| it.is_running());
+        let runs = |node| self.stations[index(node)].is_running();
+        let limit = self
+            .network
+            .switches
+            .as_ref()
+            .map_or(limit, |it| limit.min(it.deadline(runs).max(self.now)));
         self.now = running
             .map(|it| it.deadline)
             .fold(limit.min(self.network.next_arrival()).min(self.timer.next()), Instant::min);
@@ -350,12 +382,21 @@ impl World {
                 }
             }
         }
+        self.network.turn(self.now);
+        let Some(switches) = &mut self.network.switches else { return };
+        for &voter in &self.map.roster().voters {
+            if let Station { program: Program::Node(engine), clock, is_paused: false, .. } =
+                &mut self.stations[index(voter)]
+            {
+                switches.control((self.now, clock.read(self.now)), engine.node_mut());
+            }
+        }
     }
 
     fn attach(&mut self, groups: &[Ipv4Addr]) -> usize {
         let [_, _, high, low] = address(self.stations.len()).octets();
         let port = SimPort { mac: MacAddress([2, 0, 0, 0, high, low]), cable: Rc::default() };
-        self.network.attach(port.mac, groups);
+        self.network.attach(self.now, port.mac, groups);
         let clock = Clock::new(Instant(0) + Duration::from_millis(self.random.u64(..1_000_000)));
         self.stations.push(Station {
             port,

@@ -1,7 +1,7 @@
 //! The configuration file's schema. `docs/configuration.md` describes each key.
 
 use bidcast_protocol::ids::NodeId;
-use bidcast_protocol::map::{Fabric, Member};
+use bidcast_protocol::map::{Fabric, Ipv4Net, Member};
 use bidcast_protocol::units::{parse_duration, parse_size};
 use serde::{Deserialize, Deserializer, de};
 use std::net::{Ipv4Addr, SocketAddr};
@@ -21,6 +21,7 @@ pub(super) struct File {
     pub(super) store: crate::device::Tables,
     #[serde(default)]
     pub(super) healing: Healing,
+    pub(super) openflow: Option<super::openflow::Table>,
     pub(super) metrics: Option<Metrics>,
     pub(super) switch: Option<super::switch::Table>,
 }
@@ -53,6 +54,8 @@ pub(super) struct Cluster {
     pub(super) lanes: Option<u8>,
     pub(super) multicast_base: Option<Ipv4Addr>,
     pub(super) group_budget: Option<u32>,
+    pub(super) unicast_ring: Option<Ipv4Net>,
+    pub(super) multicast_ring: Option<Ipv4Net>,
 }
 
 #[derive(Deserialize)]

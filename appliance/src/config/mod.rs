@@ -1,6 +1,8 @@
 //! Reads the configuration, and checks all of it before anything is touched.
 
+mod channels;
 mod file;
+mod openflow;
 mod switch;
 #[cfg(test)]
 mod tests;
@@ -15,7 +17,7 @@ use bidcast_fastpath::host::HostConfig;
 use bidcast_fastpath::port::MacAddress;
 use bidcast_protocol::auth::ClusterSecret;
 use bidcast_protocol::ids::{ClusterId, KeyId, Lane, NodeId};
-use bidcast_protocol::map::{ClusterMap, Settings};
+use bidcast_protocol::map::{ClusterMap, MapError, Rings, Settings};
 use bidcast_protocol::node::Tuning;
 use bidcast_protocol::text;
 use bidcast_protocol::time::{Duration, Rate};
@@ -34,6 +36,8 @@ pub struct Config {
     pub port: Attachment,
     pub host: HostConfig,
     pub devices: Devices,
+    /// Only on a voter of the `openflow` fabric.
+    pub openflow: Option<crate::controller::Config>,
     pub tuning: Tuning,
     pub poll: Poll,
     pub cpu: Option<usize>,
@@ -53,7 +57,11 @@ impl Config {
         let file::Port { prefix_length: prefix_bits, gateway, vlan, .. } = file.port;
         let host = HostConfig { address: me.address, prefix_bits, gateway, vlan, mtu };
         host.validate().context("[port]")?;
-        let port = Attachment::new(file.port, file.switch, &host, &map, folder)?;
+        let mut port = Attachment::new(file.port, file.switch, &host, &map, folder)?;
+        if let Attachment::Port(port) = &mut port {
+            port.is_promiscuous = map.settings().rings.is_some();
+        }
+        let openflow = openflow::check(file.openflow, &map, node, folder).context("[openflow]")?;
 
         let devices = Devices::new(file.store, folder).context("[store]")?;
         let secret_path = folder.join(file.secret_file);
@@ -64,6 +72,7 @@ impl Config {
                 .metrics
                 .map_or((Ipv4Addr::LOCALHOST, METRICS_PORT).into(), |it| it.listen),
             tuning: tuning(&file.healing).context("[healing]")?,
+            openflow,
             poll: file.poll,
             cpu: file.cpu,
             node,
@@ -82,10 +91,18 @@ impl Config {
 
     /// A configuration file for the cluster's clients.
     pub fn for_client(&self) -> String {
+        let (settings, key) = (self.map.settings(), self.secret.key(KeyId(1)).to_text());
+        if let Some(Rings { unicast, multicast }) = settings.rings {
+            let port = Some(settings.udp_port).filter(|&port| port != Settings::default().udp_port);
+            let port = port.map(|port| format!("udp_port = {port}\n")).unwrap_or_default();
+            return format!(
+                "unicast_ring = \"{unicast}\"\nmulticast_ring = \"{multicast}\"\n{port}key = {key:?}"
+            );
+        }
         let addresses =
             self.map.nodes().iter().filter_map(|it| self.map.socket_address(it.id, Lane(0)));
         let seeds: Vec<_> = addresses.map(|address| address.to_string()).collect();
-        format!("seeds = {seeds:?}\nkey = {:?}", self.secret.key(KeyId(1)).to_text())
+        format!("seeds = {seeds:?}\nkey = {key:?}")
     }
 }
 
@@ -127,6 +144,11 @@ fn found(cluster: file::Cluster) -> Result<ClusterMap> {
         lanes: cluster.lanes.unwrap_or(default.lanes),
         multicast_base: cluster.multicast_base.unwrap_or(default.multicast_base),
         group_budget: cluster.group_budget.unwrap_or(default.group_budget),
+        rings: match (cluster.unicast_ring, cluster.multicast_ring) {
+            (Some(unicast), Some(multicast)) => Some(Rings { unicast, multicast }),
+            (None, None) => None,
+            _ => return Err(MapError::RingsAndFabric.into()),
+        },
     };
     Ok(ClusterMap::founding(id, settings, cluster.nodes)?)
 }

@@ -1,5 +1,6 @@
 //! The `[switch]` table, alone or beside a store. `docs/switch.md` describes each key.
 
+use super::channels::{TlsTable, endpoints};
 use super::file::{self, Kind, Metrics, Poll};
 use super::{METRICS_PORT, mac, port, read_text};
 use anyhow::{Context, Result, anyhow, bail, ensure};
@@ -69,14 +70,6 @@ struct PortTable {
     name: Option<String>,
     #[serde(default)]
     edge: bool,
-}
-
-#[derive(Deserialize)]
-#[serde(deny_unknown_fields)]
-struct TlsTable {
-    private_key: PathBuf,
-    certificate: PathBuf,
-    ca_certificate: PathBuf,
 }
 
 /// What a storing node's host stack sits on.
@@ -205,11 +198,7 @@ impl Table {
             ports,
             members,
             endpoints,
-            tls: self.tls.map(|files| TlsFiles {
-                private_key: folder.join(files.private_key),
-                certificate: folder.join(files.certificate),
-                ca_certificate: folder.join(files.ca_certificate),
-            }),
+            tls: self.tls.map(|files| files.within(folder)),
             fail_mode: match self.fail_mode.as_deref() {
                 None | Some("standalone") => FailMode::Standalone,
                 Some("secure") => FailMode::Secure,
@@ -244,20 +233,12 @@ impl Table {
     }
 
     fn endpoints(&self) -> Result<Vec<Endpoint>> {
-        let count = self.listen.len() + self.connect.len();
-        ensure!(
-            count <= ENDPOINTS_MAX,
-            "`listen` and `connect` take {ENDPOINTS_MAX} targets in all"
-        );
-        let listen = self.listen.iter().map(|text| ("listen", "ptcp: or pssl:", true, text));
-        let connect = self.connect.iter().map(|text| ("connect", "tcp: or ssl:", false, text));
-        let check = |(key, schemes, is_passive, text): (&str, &str, bool, &String)| {
-            let endpoint: Endpoint = text.parse().with_context(|| format!("{key} {text:?}"))?;
-            ensure!(endpoint.is_passive == is_passive, "{key} takes {schemes}, not {text:?}");
-            ensure!(!endpoint.is_tls || self.tls.is_some(), "{text:?} needs [switch.tls]");
-            Ok(endpoint)
-        };
-        listen.chain(connect).map(check).collect()
+        endpoints(
+            &self.listen,
+            &self.connect,
+            ENDPOINTS_MAX,
+            self.tls.is_none().then_some("[switch.tls]"),
+        )
     }
 }
 

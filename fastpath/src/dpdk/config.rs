@@ -58,12 +58,14 @@ pub struct PortConfig {
     /// For a switch's port, which takes frames for any address: how many of its buffers the other
     /// ports may hold. [`PortConfig::join`] sets it.
     pub lent_frames: Option<u32>,
+    /// It takes frames for any address, as a node of the `openflow` fabric must for the rings'.
+    pub is_promiscuous: bool,
 }
 
 impl PortConfig {
     /// A port with the default address and ring.
     pub fn new(kind: PortKind, mtu: u16) -> Self {
-        Self { kind, mtu, mac: None, ring_frames: None, lent_frames: None }
+        Self { kind, mtu, mac: None, ring_frames: None, lent_frames: None, is_promiscuous: false }
     }
 
     /// Makes `ports` those of one switch.

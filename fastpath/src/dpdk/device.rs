@@ -229,7 +229,7 @@ impl Device {
                 unsafe { sys::rte_eth_dev_default_mac_addr_set(device.claim.id, &mut address) };
             check("set the MAC address", status)?;
         }
-        if config.lent_frames.is_some() {
+        if config.lent_frames.is_some() || config.is_promiscuous {
             // SAFETY: the port is claimed.
             let status = unsafe { sys::rte_eth_promiscuous_enable(device.claim.id) };
             check("receive frames for any address", status)?;
@@ -274,8 +274,9 @@ impl Device {
         let socket = before.new_packet_socket()?;
         let device = Self::configure(eal, config, claim)?;
 
-        let promiscuous =
-            config.lent_frames.is_some() || config.mac.is_some_and(|mac| mac != device.mac);
+        let promiscuous = config.lent_frames.is_some()
+            || config.is_promiscuous
+            || config.mac.is_some_and(|mac| mac != device.mac);
         af_packet::tune(socket.as_fd(), index, geometry, promiscuous)
             .map_err(DpdkError::system("tune the packet socket"))?;
         let ring = TransmitRing::map(socket.as_fd(), geometry)

@@ -7,6 +7,7 @@ use bidcast_packet::icmp::{self, Echo};
 use bidcast_packet::igmp::{self, Igmp};
 use bidcast_packet::ipv4::{self, Ipv4};
 use bidcast_packet::{Header, MacAddress, arp::Arp, udp::Udp, vlan::Vlan};
+use bidcast_protocol::map::Rings;
 use bidcast_protocol::time::Instant;
 
 use super::{Datagram, DropReason, Host};
@@ -25,7 +26,11 @@ impl<P: Port> Host<P> {
         if !ethernet.source.is_unicast() {
             return Err(DropReason::Malformed);
         }
-        if ethernet.destination != self.link.mac && ethernet.destination.is_unicast() {
+        let is_for_ring = self.link.rings.is_some() && ethernet.destination.0 == Rings::MAC;
+        if ethernet.destination != self.link.mac
+            && ethernet.destination.is_unicast()
+            && !is_for_ring
+        {
             return Err(DropReason::OtherHost);
         }
         let (vlan, ether_type, packet) = match ethernet.ether_type.get() {
@@ -88,7 +93,11 @@ impl<P: Port> Host<P> {
         let address = ip.destination();
         if !address.is_multicast() {
             let ours = address == self.link.config.address && mac == self.link.mac;
-            return ours.then_some(()).ok_or(DropReason::OtherHost);
+            let is_for_ring = || {
+                let rings = self.link.rings.filter(|_| ip.protocol == ipv4::UDP);
+                rings.is_some_and(|(rings, _)| rings.contain(address))
+            };
+            return (ours || is_for_ring()).then_some(()).ok_or(DropReason::OtherHost);
         }
         let wanted = self.groups.contains(address)
             || (address == igmp::ALL_HOSTS && ip.protocol == ipv4::IGMP);

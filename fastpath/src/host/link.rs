@@ -4,6 +4,7 @@ use std::collections::VecDeque;
 
 use bidcast_packet::ethernet::{self, Ethernet};
 use bidcast_packet::{Error, Header, MacAddress, vlan::Vlan};
+use bidcast_protocol::map::Rings;
 
 use super::{Counters, DropReason, HostConfig};
 use crate::port::{BURST, Burst, Port};
@@ -23,6 +24,8 @@ pub(super) struct Link<P: Port> {
     pub port: P,
     pub mac: MacAddress,
     pub config: HostConfig,
+    /// The rings that it takes packets for, and whether it answers ARP for them.
+    pub rings: Option<(Rings, bool)>,
     pub counters: Counters,
 }
 
@@ -34,6 +37,7 @@ impl<P: Port> Link<P> {
             mac: port.mac(),
             port,
             config,
+            rings: None,
             counters: Counters::default(),
         }
     }

@@ -21,6 +21,7 @@ use std::net::{Ipv4Addr, SocketAddrV4};
 
 use bidcast_packet::ipv4::{self, Ipv4};
 use bidcast_packet::{Header, MacAddress, ethernet, udp::Udp};
+use bidcast_protocol::map::Rings;
 use bidcast_protocol::time::Instant;
 
 pub use self::config::{HostConfig, HostError};
@@ -62,6 +63,12 @@ impl<P: Port> Host<P> {
             groups: Groups::new(config.address, now),
             link: Link::new(port, config),
         })
+    }
+
+    /// Takes UDP for any address of `rings` too, as a switch that doesn't rewrite delivers it. With
+    /// `answers_arp` it also resolves them, so that clients need no controller for that.
+    pub fn serve_rings(&mut self, rings: Rings, answers_arp: bool) {
+        self.link.rings = Some((rings, answers_arp));
     }
 
     /// Joins exactly `groups`, and leaves all others. The filter changes at once, and reports

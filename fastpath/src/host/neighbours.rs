@@ -4,6 +4,7 @@ use std::net::Ipv4Addr;
 
 use bidcast_packet::arp::{self, Arp};
 use bidcast_packet::{Header, MacAddress, ethernet};
+use bidcast_protocol::map::Rings;
 use bidcast_protocol::time::{Duration, Instant};
 
 use super::DropReason;
@@ -152,8 +153,11 @@ impl<P: Port> Neighbours<P> {
         if for_us || self.find(arp.sender()).is_ok() {
             self.learn(link, now, arp.sender(), arp.sender_mac);
         }
-        if for_us && arp.operation == arp::REQUEST {
-            let sent = send(link, arp.sender_mac, arp.reply(link.mac));
+        let for_ring =
+            link.rings.is_some_and(|(rings, answers)| answers && rings.contain(arp.target()));
+        if (for_us || for_ring) && arp.operation == arp::REQUEST {
+            let mac = if for_us { link.mac } else { MacAddress(Rings::MAC) };
+            let sent = send(link, arp.sender_mac, arp.reply(mac));
             link.counters.arp_replies_sent += u64::from(sent);
         }
         Ok(())

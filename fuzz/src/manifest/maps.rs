@@ -61,7 +61,7 @@ fn use_roster(map: &ClusterMap) {
     for (partition, view) in map.views() {
         black_box((map.is_whole(partition), map.is_at_risk(partition), map.absentee(partition)));
         black_box(view.seats.iter().filter(|seat| map.is_handoff(partition, seat)).count());
-        black_box(Route::to_seats(map, partition, NodeId(0), lane, key).count());
+        black_box(Route::to_seats(map, partition, (NodeId(0), true), lane, key).count());
         black_box(view.to_string());
     }
 }

@@ -84,6 +84,7 @@ impl Admission {
             Operation::Collect(after) => query(Question::Leader(Request::Collect(after))),
             Operation::Scrub(after) => query(Question::Leader(Request::Scrub(after))),
             Operation::Recover(node) => query(Question::Leader(Request::Recover(node))),
+            Operation::Switches(offset) => query(Question::Leader(Request::Switches(offset))),
             Operation::Read(bucket, name) => query(Question::Read(Key::new(bucket, name))),
             Operation::List(page) => query(Question::List(page)),
             Operation::Write { bucket, name, condition, value, hold } => {

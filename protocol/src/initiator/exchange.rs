@@ -84,6 +84,8 @@ impl Exchange {
 
     pub(super) fn send(&mut self, io: &mut Io<impl Sink>) -> Step {
         let map = io.map;
+        // A switch's rules may be late or stale, so only the first try relies on them.
+        let rings = map.settings().rings.filter(|_| io.head.resend.tries == 0);
         match &self.question {
             Question::Node(node, request) => {
                 self.asked = *node;
@@ -104,11 +106,18 @@ impl Exchange {
                     Cover::Lapsed => return Step::End(Err(self.unsettled(Failure::HoldLapsed))),
                 }
                 let (condition, value) = (*condition, value.as_deref());
-                io.ask_seats(
-                    partition,
-                    map.lane(*address),
-                    Request::Write { key: key.view(), condition, value },
-                );
+                let write = Request::Write { key: key.view(), condition, value };
+                match rings {
+                    Some(rings) => io.ask_ring(rings.multicast, *address, write),
+                    None => io.ask_seats(partition, map.lane(*address), write),
+                }
+            }
+            Question::Read(Key(key, address))
+                if let Some(rings) = rings.filter(|_| self.unable == 0) =>
+            {
+                let partition = map.partition(*address);
+                self.asked = map.view(partition).primary.unwrap_or_else(|| map.absentee(partition));
+                io.ask_ring(rings.unicast, *address, Request::Read(key.view()));
             }
             Question::Read(Key(key, address)) => {
                 // Gets take turns among the replicas, and so do the tries of one get.
@@ -162,6 +171,9 @@ impl Exchange {
             (Question::Leader(_), Reply::Scheduled(after)) => Answer::Scheduled(after),
             (Question::Leader(_), Reply::Hindered(obstacle)) => {
                 return Step::End(Err(Failure::Hindered(obstacle)));
+            }
+            (Question::Leader(_), Reply::Map { checksum, length, bytes, .. }) => {
+                Answer::Part { checksum, length, part: bytes.to_vec() }
             }
             (Question::Write(..), Reply::Written(outcome)) => Answer::Written(outcome),
             (Question::Read(_), Reply::Absent) => Answer::Value(None),
@@ -222,11 +234,8 @@ impl Exchange {
     }
 }
 
-/// The seats that take gets: not those of nodes that are catching up.
 fn readers(map: &ClusterMap, address: Address) -> Mask {
-    let partition = map.partition(address);
-    let takes_gets = |seat: &Seat| seat.is_complete || map.is_handoff(partition, seat);
-    mask_of(&map.view(partition).seats, |seat| takes_gets(seat) && map.is_up(seat.node))
+    map.readers(map.partition(address)).fold(0, |mask, (index, _)| mask | 1 << index)
 }
 
 fn mask_of(seats: &[Seat], is_in: impl Fn(&Seat) -> bool) -> Mask {

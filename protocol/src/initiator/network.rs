@@ -2,12 +2,14 @@
 
 use super::holds::Holds;
 use super::{Answer, Failure};
+use crate::hash::Address;
 use crate::ids::{Call, KeyId, Lane, NodeId, Partition};
-use crate::map::{ClusterMap, Group, Mask};
+use crate::map::{ClusterMap, Group, Ipv4Net, Mask};
 use crate::replicast::frames::Pacer;
 use crate::time::{Duration, Instant, Resend};
 use crate::wire::{Message, Outbox, Request, Route, Sink};
 use rustc_hash::FxHashSet;
+use std::net::SocketAddrV4;
 
 /// A smoothed round-trip time.
 pub(super) struct RoundTrip {
@@ -105,9 +107,19 @@ impl<K: Sink> Io<'_, K> {
         }
     }
 
+    /// Sends to the place of `address` in `ring`.
+    pub(super) fn ask_ring(&mut self, ring: Ipv4Net, address: Address, request: Request) {
+        let lane = self.map.lane(address);
+        let to = SocketAddrV4::new(self.map.ring_address(ring, address), self.map.udp_port(lane));
+        let route = Route::to_nodes(to, lane, self.network.key);
+        self.network.outbox.send(self.sink, route, &Message::Request(self.head.call, request));
+    }
+
     pub(super) fn ask_seats(&mut self, partition: Partition, lane: Lane, request: Request) {
         let message = Message::Request(self.head.call, request);
-        for route in Route::to_seats(self.map, partition, NodeId(0), lane, self.network.key) {
+        // Where there are rings, this is the way around the switches' rules.
+        let sender = (NodeId(0), self.map.settings().rings.is_none());
+        for route in Route::to_seats(self.map, partition, sender, lane, self.network.key) {
             self.network.outbox.send(self.sink, route, &message);
         }
     }

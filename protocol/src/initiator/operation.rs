@@ -29,6 +29,8 @@ pub enum Operation {
     Scrub(Option<Epoch>),
     /// Tells the voters to carry on from what this node has, where nothing better is left.
     Recover(NodeId),
+    /// Asks the leader for its report of the switches, from this byte on.
+    Switches(u32),
     /// Puts a record, or with no value deletes it.
     Write {
         /// The bucket.
@@ -84,6 +86,15 @@ pub enum Answer {
     Damage(Vec<Damage>),
     /// The leader will see to it, after this epoch.
     Scheduled(Epoch),
+    /// A part of a report.
+    Part {
+        /// The checksum of the whole.
+        checksum: u64,
+        /// The length of the whole.
+        length: u32,
+        /// The part.
+        part: Vec<u8>,
+    },
     /// A committed write's outcome.
     Written(Outcome),
     /// A record and its version, if there is one.

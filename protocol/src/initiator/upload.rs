@@ -217,7 +217,7 @@ impl Upload {
 /// The transmissions that make all copies.
 fn turns(map: &ClusterMap) -> u8 {
     match map.settings().fabric {
-        Fabric::Multicast => 1,
+        Fabric::Multicast | Fabric::Openflow => 1,
         Fabric::Unicast => u8::try_from(map.copies()).expect("at most nine"),
     }
 }

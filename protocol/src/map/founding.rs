@@ -34,7 +34,7 @@ impl ClusterMap {
 
         let mut partitions = tile(replica_sets);
         let mut negotiating_groups = tile(negotiating_groups);
-        if settings.fabric == Fabric::Multicast {
+        if settings.fabric != Fabric::Unicast {
             let (sets, groups) = (&mut partitions.groups, &mut negotiating_groups.groups);
             assign_channels(sets, groups, copies, settings.group_budget);
         }

@@ -87,6 +87,15 @@ impl ClusterMap {
         self.replica_set(partition).index_of(seat.node).is_none()
     }
 
+    /// The seats of `partition` that take gets, each with its index: not those that are catching up.
+    pub fn readers(&self, partition: Partition) -> impl Iterator<Item = (usize, NodeId)> + '_ {
+        let takes_gets = move |seat: &Seat| {
+            (seat.is_complete || self.is_handoff(partition, seat)) && self.is_up(seat.node)
+        };
+        let seats = self.view(partition).seats.iter().enumerate();
+        seats.filter(move |(_, seat)| takes_gets(seat)).map(|(index, seat)| (index, seat.node))
+    }
+
     /// Whether `partition` is served by its own replica set, all up and complete.
     pub fn is_whole(&self, partition: Partition) -> bool {
         let seats = &self.view(partition).seats;

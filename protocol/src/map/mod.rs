@@ -3,11 +3,14 @@
 
 mod founding;
 mod live;
+mod rings;
 mod roster;
 mod settings;
 #[cfg(test)]
 mod tests;
 
+pub use ipnet::Ipv4Net;
+pub use rings::Rings;
 pub use roster::{Collection, Life, Roster, SEATS_MAX, Seat, Standing, VOTERS_MAX, View};
 pub use settings::{Fabric, Settings};
 
@@ -60,6 +63,12 @@ pub enum MapError {
          239.128.0.x, which switches flood"
     )]
     MulticastBase(Ipv4Addr),
+    /// A ring can't be used.
+    #[error("the ring {0} {1}")]
+    Ring(Ipv4Net, &'static str),
+    /// The fabric and the rings don't go together.
+    #[error("the openflow fabric, and no other, takes both unicast_ring and multicast_ring")]
+    RingsAndFabric,
     /// The bytes are not a map.
     #[error(transparent)]
     Format(#[from] FormatError),
@@ -324,6 +333,7 @@ impl ClusterMap {
         if base.octets()[0] != 239 || first < 256 || last >= 1 << 23 {
             return Err(MapError::MulticastBase(base));
         }
+        self.check_rings()?;
         self.check_roster()
     }
 }

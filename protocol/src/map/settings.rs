@@ -1,6 +1,6 @@
 //! The settings that all nodes and clients of a cluster share.
 
-use super::MapError;
+use super::{MapError, Rings};
 use crate::limits::{CHUNK_BYTES_MAX, CHUNK_BYTES_MIN, MEMBERS_MAX, MTU_MAX, MTU_MIN, SHARD_COUNT};
 use crate::time::Rate;
 use serde::{Deserialize, Serialize};
@@ -14,6 +14,8 @@ pub enum Fabric {
     Multicast,
     /// By one unicast to each.
     Unicast,
+    /// By the rules that the cluster puts into OpenFlow switches.
+    Openflow,
 }
 
 /// Cluster-wide settings.
@@ -44,6 +46,8 @@ pub struct Settings {
     pub multicast_base: Ipv4Addr,
     /// The most multicast groups that the cluster asks of its switches.
     pub group_budget: u32,
+    /// The virtual rings, in the `openflow` fabric.
+    pub rings: Option<Rings>,
 }
 
 impl Default for Settings {
@@ -61,6 +65,7 @@ impl Default for Settings {
             lanes: 1,
             multicast_base: Ipv4Addr::new(239, 64, 0, 0),
             group_budget: 1024,
+            rings: None,
         }
     }
 }
@@ -68,6 +73,10 @@ impl Default for Settings {
 impl Settings {
     /// Checks each setting against its range. Errors use the configuration file's names.
     pub fn validate(&self) -> Result<(), MapError> {
+        if self.rings.is_some() != (self.fabric == Fabric::Openflow) {
+            return Err(MapError::RingsAndFabric);
+        }
+        self.rings.as_ref().map_or(Ok(()), Rings::validate)?;
         let members_max = MEMBERS_MAX as u64;
         within("mtu", self.mtu, MTU_MIN.into(), MTU_MAX.into())?;
         within("replicas", self.replicas, 1, members_max)?;

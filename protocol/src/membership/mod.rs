@@ -175,6 +175,7 @@ impl Membership {
                 self.heard(context, index, epoch, &heartbeat);
                 return epoch > context.map.epoch();
             }
+            Message::Load(_) => {}
             Message::Consensus(packet) => {
                 if self.takes_part(context.map) && self.links[index].echo.is_some() {
                     self.vote.consensus.handle(from, packet);

@@ -123,7 +123,7 @@ impl<K: Sink> Post for Wire<'_, K> {
 
     fn tell_seats(&mut self, partition: Partition, lane: Lane, message: Peer) {
         let message = Message::Peer(partition, message);
-        for route in Route::to_seats(self.map, partition, self.me, lane, KeyId::NODES) {
+        for route in Route::to_seats(self.map, partition, (self.me, true), lane, KeyId::NODES) {
             self.outbox.send(&mut self.sink, route, &message);
         }
     }

@@ -6,12 +6,10 @@ use crate::hash::checksum;
 use crate::ids::{KeyId, NodeId, RequestId};
 use crate::repair::Activity;
 use crate::storage::{ChunkInfo, Storage};
-use crate::wire::{Chunks, Header, Message, Refusal, Reply, Request};
+use crate::wire::{Chunks, Header, Membership, Message, Refusal, Reply, Request};
 use std::net::SocketAddrV4;
 use std::ops::ControlFlow;
 
-/// The bytes of the cluster map in one reply.
-const MAP_PART_BYTES: usize = 32 << 10;
 /// A list of damage ends once it is this long.
 const DAMAGE_BYTES: usize = 8 << 10;
 
@@ -38,6 +36,7 @@ impl<S: Storage> Services<S> {
             }
             Message::Reply(..) | Message::Fragment(_) => context.counters.add(Event::Malformed),
             _ if key != KeyId::NODES => context.counters.add(Event::Unauthenticated),
+            Message::Membership(Membership::Load(loads)) => self.briefing.hear_load(loads),
             Message::Membership(message) => {
                 if self.membership.handle(context, node, epoch, message) {
                     self.errands.initiator.hint(context.now, node, epoch);
@@ -106,12 +105,7 @@ impl<S: Storage> Services<S> {
                     let checksum = checksum(&bytes);
                     (bytes, checksum)
                 });
-                let rest = map.get(offset as usize..).unwrap_or_default();
-                let bytes = &rest[..rest.len().min(MAP_PART_BYTES)];
-                let length = u32::try_from(map.len()).unwrap_or(u32::MAX);
-                context
-                    .post
-                    .reply(caller, Reply::Map { checksum: *checksum, length, offset, bytes });
+                context.post.reply(caller, Reply::part(map, *checksum, offset));
             }
             Request::Status => {
                 let status = self.status(context.now, context.map, context.tenure, context.storage);
@@ -136,7 +130,8 @@ impl<S: Storage> Services<S> {
             }
             Request::Collect(after) if leads() => coordinator.collect(context, caller, after),
             Request::Scrub(after) if leads() => coordinator.scrub(context, caller, after),
-            Request::Collect(_) | Request::Scrub(_) => {}
+            Request::Switches(offset) if leads() => self.briefing.serve(context, caller, offset),
+            Request::Collect(_) | Request::Scrub(_) | Request::Switches(_) => {}
             Request::Recover(node) => {
                 self.membership.recover(node);
                 context.post.reply(caller, Reply::Scheduled(context.map.epoch()));
@@ -173,7 +168,12 @@ impl<S: Storage> Services<S> {
             Request::Write { key, condition, value } => {
                 replica.write(context, caller, key, condition, value);
             }
-            Request::Read(key) => replica.read(context, caller, key),
+            Request::Read(key) => {
+                if context.map.settings().rings.is_some() {
+                    self.briefing.count_get(*caller.route.to.ip());
+                }
+                replica.read(context, caller, key);
+            }
             Request::List(query) => replica.list(context, caller, query),
             Request::Offer { chunk, earliest, turns } => {
                 self.target.offer(context, caller, chunk, earliest, turns)

@@ -1,5 +1,6 @@
 //! One core of an appliance: datagrams and store completions go in, datagrams come out.
 
+mod briefing;
 mod context;
 mod counters;
 mod dispatch;
@@ -8,6 +9,7 @@ mod loopback;
 mod tuning;
 mod upkeep;
 
+pub use briefing::{Brief, EncodedReport};
 pub use context::{Caller, Context, Post};
 pub use counters::{Counters, Event};
 pub(crate) use errands::{Errands, Job};
@@ -57,6 +59,7 @@ struct Services<S: Storage> {
     collector: Collector,
     errands: Errands,
     vitals: upkeep::Vitals,
+    briefing: briefing::Briefing,
     /// When repair and collection next have work. Whatever may give them some sets it to now.
     background_due: Instant,
     /// The map's bytes and their checksum, once someone has asked.
@@ -86,6 +89,7 @@ impl<S: Storage> Node<S> {
             collector: Collector::new(&tuning),
             errands: Errands::new(&map, &secret, session),
             vitals: Default::default(),
+            briefing: Default::default(),
             background_due: Instant::NEVER,
             encoded_map: None,
         };

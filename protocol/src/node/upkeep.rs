@@ -134,6 +134,7 @@ impl<S: Storage> Services<S> {
         let (now, durable) = (self.membership.look(context.now), context.storage.durable());
         context.storage.retry_memory().age(now);
         self.collector.coordinator.tick(context, now);
+        self.briefing.report_load(context, self.membership.leader());
         self.background_due = context.now;
 
         let Vitals { waiting, is_stalled, was_leased } = &mut self.vitals;

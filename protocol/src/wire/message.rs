@@ -115,6 +115,8 @@ pub enum Request<'a> {
     /// To the voters: where more disks are lost than the cluster survives, carry on from what this
     /// node has.
     Recover(NodeId),
+    /// To the voters: the leader's encoded [`super::switches::SwitchReport`]s, from this byte on.
+    Switches(u32),
 }
 
 /// What a node answers.
@@ -122,11 +124,11 @@ pub enum Request<'a> {
 pub enum Reply<'a> {
     /// The request was not served.
     Refused(Refusal),
-    /// A part of the cluster map.
+    /// A part of the cluster map, or of a report of switches.
     Map {
-        /// The checksum of the whole map.
+        /// The checksum of the whole.
         checksum: u64,
-        /// The length of the whole map.
+        /// The length of the whole.
         length: u32,
         /// Where this part starts.
         offset: u32,
@@ -164,6 +166,16 @@ pub enum Reply<'a> {
     Hindered(Obstacle),
     /// Packed [`crate::storage::Damage`] items.
     Damage(#[serde(with = "serde_bytes")] &'a [u8]),
+}
+
+impl<'a> Reply<'a> {
+    /// The part of `whole` from `offset` on.
+    pub(crate) fn part(whole: &'a [u8], checksum: u64, offset: u32) -> Self {
+        const PART_BYTES: usize = 32 << 10;
+        let rest = whole.get(offset as usize..).unwrap_or_default();
+        let length = u32::try_from(whole.len()).unwrap_or(u32::MAX);
+        Self::Map { checksum, length, offset, bytes: &rest[..rest.len().min(PART_BYTES)] }
+    }
 }
 
 /// What must be true of a key for a write to apply.

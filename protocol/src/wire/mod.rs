@@ -9,6 +9,7 @@ mod peer;
 mod reassembly;
 mod replay;
 mod status;
+pub mod switches;
 #[cfg(test)]
 mod tests;
 

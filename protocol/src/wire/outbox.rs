@@ -65,12 +65,12 @@ impl Route {
     pub fn to_seats(
         map: &ClusterMap,
         partition: Partition,
-        sender: NodeId,
+        (sender, may_multicast): (NodeId, bool),
         lane: Lane,
         key: KeyId,
     ) -> impl Iterator<Item = Self> + '_ {
         let (set, view) = (map.replica_set(partition), map.view(partition));
-        let multicast = map.multicast_address(set, set.all());
+        let multicast = map.multicast_address(set, set.all()).filter(|_| may_multicast);
         let secondaries =
             view.seats.iter().map(|seat| seat.node).filter(|&it| Some(it) != view.primary);
         let is_left = move |&node: &NodeId| {

@@ -71,6 +71,8 @@ pub enum Membership<'a> {
     Heartbeat(Heartbeat),
     /// A packet of [`crate::consensus`].
     Consensus(#[serde(with = "serde_bytes")] &'a [u8]),
+    /// To the leader, with a heartbeat: packed pairs of a client's address and its recent gets.
+    Load(#[serde(with = "serde_bytes")] &'a [u8]),
 }
 
 /// What a node says of itself to another. It also asks a voter for a lease.

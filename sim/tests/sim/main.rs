@@ -7,6 +7,7 @@ mod planted;
 mod records;
 mod repair;
 mod seeds;
+mod switches;
 
 use bidcast_client::{Bucket, Bytes, Client, Error, Health, NodeId, PutOptions, Status};
 use bidcast_protocol::storage::Storage;

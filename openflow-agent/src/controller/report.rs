@@ -1,0 +1,82 @@
+//! What `ctrl switch` shows of a switch.
+
+use super::session::Session;
+use super::topology::Topology;
+use crate::codec::{Action, Field, FlowStats, Group, Instruction, List};
+use bidcast_protocol::map::ClusterMap;
+use bidcast_protocol::wire::switches::{
+    FlowReport, GroupReport, HostReport, LinkReport, Purpose, SwitchReport,
+};
+use ipnet::Ipv4Net;
+
+pub(super) fn describe(session: &Session, map: &ClusterMap, topology: &Topology) -> SwitchReport {
+    let switch = session.datapath.unwrap_or_default();
+    let (flows, groups) =
+        session.listed.as_ref().map_or((&[][..], &[][..]), |it| (&it.flows, &it.groups));
+    let mut flows: Vec<_> = flows.iter().filter_map(flow).collect();
+    flows.sort_by_key(|it| (it.purpose, it.table, it.tag, it.destination, it.priority));
+    let group = |it: &Group| GroupReport {
+        id: it.id,
+        purpose: flows.iter().find(|flow| flow.group == Some(it.id)).map(|flow| flow.purpose),
+        buckets: it.buckets.iter().map(|bucket| List(&bucket.actions).to_string()).collect(),
+        packets: session
+            .listed
+            .iter()
+            .flat_map(|it| &it.group_counts)
+            .find(|counts| counts.id == it.id)
+            .map_or(0, |it| it.counts.packets),
+    };
+    let hosts =
+        topology.hosts().filter(|(_, it)| it.place.switch == switch).map(|(address, host)| {
+            HostReport {
+                port: host.place.port,
+                address,
+                node: map.nodes().iter().find(|it| it.address == address).map(|it| it.id),
+            }
+        });
+    let links = topology.links(switch).map(|(port, far, is_used)| LinkReport {
+        port,
+        switch: far.switch,
+        far_port: far.port,
+        is_used,
+    });
+    let problem = match (session.refusal, session.plan.left_out) {
+        (Some(error), _) => Some(format!("it refuses a change: {error}")),
+        (None, 0) => (!session.is_programmed()).then(|| "its rules are being changed".into()),
+        (None, count) => Some(format!("{count} routes are over the budget, and are flooded")),
+    };
+    SwitchReport {
+        datapath_id: switch,
+        address: session.address.clone(),
+        description: session.description.clone(),
+        problem,
+        links: links.collect(),
+        hosts: hosts.collect(),
+        groups: groups.iter().map(group).collect(),
+        flows,
+    }
+}
+
+fn flow(stats: &FlowStats) -> Option<FlowReport> {
+    let destination = stats.matching.get(Field::Ipv4Dst).and_then(|it| {
+        let [value, mask] = [it.value, it.mask].map(|it| u32::try_from(it).unwrap_or(0));
+        Ipv4Net::with_netmask(value.into(), mask.into()).ok()
+    });
+    let written = stats.instructions.iter().find_map(|it| match *it {
+        Instruction::WriteMetadata { value, .. } => Some(value),
+        _ => None,
+    });
+    let mut actions = stats.instructions.iter().flat_map(Instruction::actions);
+    Some(FlowReport {
+        purpose: *Purpose::ALL.get(usize::from(stats.cookie.to_le_bytes()[0]))?,
+        table: stats.table,
+        priority: stats.priority,
+        matching: stats.matching.to_string(),
+        actions: List(&stats.instructions).to_string(),
+        packets: stats.packets,
+        bytes: stats.bytes,
+        destination,
+        tag: written.or(stats.matching.exact(Field::Metadata)),
+        group: actions.find_map(|it| if let &Action::Group(id) = it { Some(id) } else { None }),
+    })
+}

@@ -1,0 +1,275 @@
+//! The controller's connection to one switch: the handshake, its role, and reconciling.
+//!
+//! It lists the cluster's rules on connect and then at intervals, and sends only the difference.
+//! So it trusts no barrier, mends what someone has deleted, and leaves others' rules alone.
+
+use super::plan::Plan;
+use super::rules::{Owner, Rules};
+use crate::codec::{
+    self, Error, FlowStats, Group, GroupStats, Hello, Message, MultipartReply, MultipartRequest,
+    PacketIn, PortDescription, PortReason, Role, RoleMessage, SwitchConfig, port,
+};
+use bidcast_protocol::time::{Duration, Instant};
+use std::collections::BTreeMap;
+
+const LIST_EVERY: Duration = Duration::from_secs(1);
+/// A switch that leaves a question unanswered this long is given up.
+const PATIENCE: Duration = Duration::from_secs(5);
+/// The most ports, rules or groups that are taken from a switch.
+const ITEMS_MAX: usize = 1 << 18;
+
+/// What a message means to the controller as a whole.
+pub(super) enum Notice {
+    Ready,
+    Port(u32),
+    Packet(PacketIn),
+}
+
+/// What a switch has said of the cluster's rules.
+#[derive(Default)]
+pub(super) struct Listing {
+    asked: Instant,
+    pub(super) flows: Vec<FlowStats>,
+    pub(super) groups: Vec<Group>,
+    pub(super) group_counts: Vec<GroupStats>,
+}
+
+pub(super) struct Session {
+    pub(super) address: String,
+    pub(super) description: String,
+    /// Known once the handshake is over.
+    pub(super) datapath: Option<u64>,
+    pub(super) ports: BTreeMap<u32, PortDescription>,
+    pub(super) plan: Plan,
+    pub(super) listed: Option<Listing>,
+    /// The switch's last refusal, since it was last found to have all that is wanted.
+    pub(super) refusal: Option<Error>,
+    owner: Owner,
+    term: Option<u64>,
+    announced_id: Option<u64>,
+    /// What the switch has, if it did as it was told; `None` until it has been listed.
+    installed: Option<Rules>,
+    is_dirty: bool,
+    /// The listing under way, which the barrier with this xid ends.
+    listing: Option<(u32, Listing)>,
+    next_listing: Instant,
+    /// When it is given up, unless it answers.
+    deadline: Instant,
+    xid: u32,
+    outbox: Vec<Vec<u8>>,
+}
+
+impl Session {
+    pub(super) fn new(now: Instant, address: String, owner: Owner, term: Option<u64>) -> Self {
+        let (description, datapath, ports, plan, listed, refusal) = Default::default();
+        let (announced_id, installed, is_dirty, listing, xid, outbox) = Default::default();
+        let mut session = Self {
+            address,
+            description,
+            datapath,
+            ports,
+            plan,
+            listed,
+            refusal,
+            owner,
+            term,
+            announced_id,
+            installed,
+            is_dirty,
+            listing,
+            next_listing: now,
+            deadline: now + PATIENCE,
+            xid,
+            outbox,
+        };
+        session.send(&Message::Hello(Hello::OURS));
+        session
+    }
+
+    pub(super) fn send(&mut self, message: &Message) {
+        self.xid = self.xid.wrapping_add(1);
+        self.answer(self.xid, message);
+    }
+
+    fn answer(&mut self, xid: u32, message: &Message) {
+        let mut bytes = Vec::new();
+        if codec::encode(xid, message, &mut bytes) {
+            self.outbox.push(bytes);
+        }
+    }
+
+    pub(super) fn take_messages(&mut self) -> impl Iterator<Item = Vec<u8>> + '_ {
+        self.outbox.drain(..)
+    }
+
+    /// The ports that frames can pass.
+    pub(super) fn live_ports(&self) -> Vec<u32> {
+        let live =
+            self.ports.values().filter(|it| it.is_up() && it.state & port::STATE_BLOCKED == 0);
+        live.map(|it| it.number).collect()
+    }
+
+    /// Leads in `term`, or stops leading.
+    pub(super) fn set_term(&mut self, term: Option<u64>) {
+        (self.term, self.plan, self.installed) = (term, Plan::default(), None);
+        self.hurry();
+        if self.datapath.is_some() {
+            self.take_role();
+        }
+    }
+
+    /// A new master makes the old one a slave, whose changes the switch refuses. The others are
+    /// equals, so that they can put the base rules back when there is no leader.
+    fn take_role(&mut self) {
+        let role = if self.term.is_some() { Role::Master } else { Role::Equal };
+        self.send(&Message::RoleRequest(RoleMessage { role, generation: self.term.unwrap_or(0) }));
+        let to_leader = |reasons| [if self.term.is_some() { reasons } else { 0 }, 0];
+        let config = codec::AsyncConfig {
+            packet_in: to_leader(0b10),
+            port_status: [0b111; 2],
+            flow_removed: [0; 2],
+        };
+        self.send(&Message::SetAsync(config));
+    }
+
+    pub(super) fn want(&mut self, plan: Plan) {
+        (self.plan, self.is_dirty) = (plan, true);
+    }
+
+    /// Lists the switch again at once.
+    pub(super) fn hurry(&mut self) {
+        self.next_listing = Instant(0);
+    }
+
+    /// Gives the connection up at the next poll.
+    pub(super) fn abandon(&mut self) {
+        (self.datapath, self.announced_id, self.deadline) = (None, None, Instant(0));
+    }
+
+    pub(super) fn has_counted_since(&self, time: Instant) -> bool {
+        self.listed.as_ref().is_some_and(|it| it.asked >= time)
+    }
+
+    /// Whether the switch had all that is wanted of a leader, when it was last listed.
+    pub(super) fn is_programmed(&self) -> bool {
+        let listed = self.listed.as_ref().map(|it| Rules::listed(&it.flows, &it.groups));
+        self.plan.is_whole && listed.as_ref() == Some(&self.plan.rules)
+    }
+
+    pub(super) fn handle(&mut self, now: Instant, xid: u32, message: Message) -> Option<Notice> {
+        match message {
+            Message::Hello(hello) if hello.is_compatible() => self.send(&Message::FeaturesRequest),
+            Message::Hello(_) => {
+                self.answer(
+                    xid,
+                    &Message::Error {
+                        error: Error::HELLO_INCOMPATIBLE,
+                        data: b"OpenFlow 1.3 is needed".into(),
+                    },
+                );
+                self.abandon();
+            }
+            Message::EchoRequest(data) => self.answer(xid, &Message::EchoReply(data)),
+            Message::FeaturesReply(features) if self.datapath.is_none() => {
+                self.announced_id = Some(features.datapath_id);
+                self.send(&Message::GetConfigRequest);
+                self.take_role();
+                self.send(&Message::MultipartRequest(MultipartRequest::Description));
+                self.send(&Message::MultipartRequest(MultipartRequest::Ports));
+            }
+            // Open vSwitch sends nothing unasked on a connection that it has accepted, until this is set.
+            Message::GetConfigReply(config) => {
+                self.send(&Message::SetConfig(SwitchConfig {
+                    miss_send_bytes: config.miss_send_bytes.max(128),
+                    ..config
+                }));
+            }
+            Message::MultipartReply { reply, more } => return self.take_list(reply, more),
+            Message::BarrierReply if self.listing.as_ref().is_some_and(|it| it.0 == xid) => {
+                let (_, listing) = self.listing.take()?;
+                let installed = Rules::listed(&listing.flows, &listing.groups);
+                self.refusal.take_if(|_| installed.additions(&self.plan.rules).is_empty());
+                (self.installed, self.listed, self.is_dirty) =
+                    (Some(installed), Some(listing), true);
+                self.deadline = now + LIST_EVERY + PATIENCE;
+            }
+            Message::PortStatus(status) if self.ports.len() < ITEMS_MAX => {
+                let number = status.port.number;
+                self.ports.insert(number, status.port);
+                self.ports.retain(|&it, _| it != number || status.reason != PortReason::Delete);
+                return Some(Notice::Port(number));
+            }
+            Message::PacketIn(packet) => return Some(Notice::Packet(packet)),
+            // The switch has known a later term, perhaps of an earlier cluster. An equal can work too.
+            Message::Error {
+                error: Error::ROLE_STALE | Error::ROLE_UNSUP | Error::REQUEST_IS_SLAVE,
+                ..
+            } => {
+                self.send(&Message::RoleRequest(RoleMessage { role: Role::Equal, generation: 0 }));
+            }
+            Message::Error { error, .. } => self.refusal = Some(error),
+            _ => {}
+        }
+        None
+    }
+
+    fn take_list(&mut self, reply: MultipartReply, has_more: bool) -> Option<Notice> {
+        let owner = self.owner;
+        match (reply, &mut self.listing) {
+            (MultipartReply::Description(it), _) => {
+                self.description = format!("{} {}", it.hardware, it.software)
+            }
+            (MultipartReply::Ports(ports), _) if self.ports.len() < ITEMS_MAX => {
+                self.ports.extend(ports.into_iter().map(|it| (it.number, it)));
+                self.datapath = Some(self.announced_id.take_if(|_| !has_more)?);
+                return Some(Notice::Ready);
+            }
+            (MultipartReply::Flows(flows), Some((_, it))) if it.flows.len() < ITEMS_MAX => {
+                it.flows.extend(flows)
+            }
+            (MultipartReply::Groups(groups), Some((_, it))) if it.groups.len() < ITEMS_MAX => {
+                it.groups.extend(groups.into_iter().filter(|it| owner.has_group(it.id)));
+            }
+            (MultipartReply::GroupStats(counts), Some((_, it)))
+                if it.group_counts.len() < ITEMS_MAX =>
+            {
+                it.group_counts.extend(counts.into_iter().filter(|it| owner.has_group(it.id)));
+            }
+            _ => {}
+        }
+        None
+    }
+
+    /// Sends what is due. Returns false if the switch is given up.
+    pub(super) fn poll(&mut self, now: Instant) -> bool {
+        if self.datapath.is_none() || self.listing.is_some() {
+            return now < self.deadline;
+        }
+        if let Some(installed) =
+            self.installed.as_mut().filter(|_| std::mem::take(&mut self.is_dirty))
+        {
+            let mut messages = installed.additions(&self.plan.rules);
+            if self.plan.is_whole {
+                messages.extend(installed.removals(&self.plan.rules));
+                installed.clone_from(&self.plan.rules);
+            } else {
+                installed.flows.extend(self.plan.rules.flows.clone());
+            }
+            messages.iter().for_each(|message| self.send(message));
+        }
+        if now >= self.next_listing {
+            self.next_listing = now + LIST_EVERY;
+            self.send(&Message::BarrierRequest);
+            self.send(&Message::MultipartRequest(MultipartRequest::Flows(
+                self.owner.filter(self.term.is_none()),
+            )));
+            if self.term.is_some() {
+                self.send(&Message::MultipartRequest(MultipartRequest::Groups));
+                self.send(&Message::MultipartRequest(MultipartRequest::GroupStats(Group::ALL)));
+            }
+            self.send(&Message::BarrierRequest);
+            self.listing = Some((self.xid, Listing { asked: now, ..Listing::default() }));
+        }
+        now < self.deadline
+    }
+}
