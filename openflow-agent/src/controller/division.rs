@@ -10,7 +10,7 @@ const HALF_LIFE: Duration = Duration::from_secs(4);
 /// The most clients that are weighed. The others go with their neighbours.
 const CLIENTS_MAX: usize = 4096;
 /// A division is kept until another would take this much off the busiest share, in percent.
-const GAIN_MIN: u64 = 10;
+const GAIN_MIN: u64 = 5;
 
 /// Prefixes, each with its share. An address goes by the longest that holds it.
 pub(super) type Shares = Vec<(Ipv4Net, usize)>;

@@ -9,6 +9,7 @@ use std::net::Ipv4Addr;
 use zerocopy::IntoBytes;
 
 pub(super) const LLDP: u16 = 0x88cc;
+const REVERSE_ARP: u16 = 0x8035;
 /// The source of all these frames. It isn't the rings' address, which no bridge may learn.
 pub(super) const SOURCE: MacAddress = MacAddress([0x02, 0xbc, 0, 0, 0xff, 0xfe]);
 const NEAREST_BRIDGE: MacAddress = MacAddress([0x01, 0x80, 0xc2, 0, 0, 0x0e]);
@@ -51,6 +52,15 @@ pub(super) fn arp_reply(rings: Rings, request: &Arp) -> Option<Vec<u8>> {
     is_for_ring.then(|| {
         frame(request.sender_mac, ethernet::ARP, request.reply(MacAddress(Rings::MAC)).as_bytes())
     })
+}
+
+/// A frame that no host acts on, as virtual machines send when they have moved.
+pub(super) fn announcement(host: MacAddress) -> Vec<u8> {
+    let mut bytes = Ethernet::new(host, MacAddress::BROADCAST, REVERSE_ARP).as_bytes().to_vec();
+    bytes.extend([0, 1, 8, 0, 6, 4, 0, 3]);
+    bytes.extend([&host.0[..], &[0; 4]].concat().repeat(2));
+    bytes.resize(FRAME_BYTES_MIN, 0);
+    bytes
 }
 
 pub(super) fn parse(bytes: &[u8], secret: u64) -> Option<Frame> {

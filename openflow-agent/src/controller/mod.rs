@@ -1,8 +1,8 @@
 //! The controller: it puts NICE's virtual rings and Replicast's groups into switches.
 //!
 //! Every voter runs one, and keeps the base rules in each switch, which hand the cluster's traffic
-//! to NORMAL. That is all that Raft needs. The leader's controller also learns where the nodes are,
-//! and adds the rules that route and replicate requests. Those only save work: nodes check every
+//! to NORMAL. That is all that Raft needs, once loops are shut. The leader's controller learns the
+//! network, shuts its loops (which all do while there is no leader), and adds the rules that route and replicate requests. Those only save work: nodes check every
 //! request's epoch, and a client that gets no answer goes to them directly.
 //!
 //! Like the switch, it has no I/O, clock or thread, and deals in whole messages.
@@ -20,7 +20,7 @@ use bidcast_protocol::map::ClusterMap;
 use bidcast_protocol::membership::Attention;
 use bidcast_protocol::node::Brief;
 use bidcast_protocol::time::{Duration, Instant};
-use bidcast_protocol::wire::switches::SwitchReport;
+use bidcast_protocol::wire::switches::{Purpose, SwitchReport};
 use division::Division;
 use frames::Frame;
 use rules::Owner;
@@ -53,13 +53,34 @@ impl Default for Limits {
     }
 }
 
+/// What a controller sees to.
+#[derive(Clone, Copy, Default, PartialEq)]
+enum Duty {
+    /// The base rules, while another node leads.
+    #[default]
+    Base,
+    /// The loops too, while there is no leader, since a loop may be why.
+    Loops,
+    /// Everything, as the leader in this Raft term.
+    Lead(u64),
+}
+
+impl Duty {
+    fn covers(self, purpose: Purpose) -> bool {
+        match self {
+            Self::Base => purpose < Purpose::Loop,
+            Self::Loops => purpose <= Purpose::Loop,
+            Self::Lead(_) => true,
+        }
+    }
+}
+
 /// One node's controller. The caller names each connection by a number of its own choice.
 pub struct Controller {
     limits: Limits,
     owner: Owner,
     map: Arc<ClusterMap>,
-    /// The Raft term in which this node leads.
-    term: Option<u64>,
+    duty: Duty,
     sessions: BTreeMap<u64, Session>,
     outbox: VecDeque<(u64, Option<Vec<u8>>)>,
     topology: Topology,
@@ -71,6 +92,7 @@ pub struct Controller {
     now: Instant,
     next_probe: Instant,
     discovers_until: Instant,
+    next_announcement: Option<Instant>,
     /// The rules that are wanted may have changed.
     is_stirred: bool,
     /// An operator waits for counters from after this.
@@ -80,14 +102,14 @@ pub struct Controller {
 impl Controller {
     /// A controller that doesn't lead yet. `secret` must be random.
     pub fn new(map: Arc<ClusterMap>, limits: Limits, secret: u64) -> Self {
-        let (term, sessions, outbox, topology, division, attention, report_wanted) =
+        let (duty, sessions, outbox, topology, division, attention, report_wanted) =
             Default::default();
-        let (now, next_probe, discovers_until) = Default::default();
+        let (now, next_probe, discovers_until, next_announcement) = Default::default();
         Self {
             owner: Owner::of(&map),
             limits,
             map,
-            term,
+            duty,
             sessions,
             outbox,
             topology,
@@ -97,6 +119,7 @@ impl Controller {
             now,
             next_probe,
             discovers_until,
+            next_announcement,
             is_stirred: true,
             report_wanted,
         }
@@ -105,9 +128,13 @@ impl Controller {
     /// Takes the node's news.
     pub fn brief(&mut self, clock: Instant, brief: Brief) {
         let now = self.look(clock);
-        if self.term != brief.term {
-            (self.term, self.topology) = (brief.term, Topology::default());
-            self.sessions.values_mut().for_each(|session| session.set_term(brief.term));
+        let duty =
+            brief.term.map_or(if brief.has_leader { Duty::Base } else { Duty::Loops }, Duty::Lead);
+        if std::mem::replace(&mut self.duty, duty) != duty {
+            if duty == Duty::Base {
+                self.topology = Topology::default();
+            }
+            self.sessions.values_mut().for_each(|session| session.set_duty(duty));
             self.discover();
         }
         if self.map.roster().standings != brief.map.roster().standings {
@@ -125,7 +152,7 @@ impl Controller {
     /// Greets a switch at `address`.
     pub fn connect(&mut self, clock: Instant, connection: u64, address: String) {
         let now = self.look(clock);
-        self.sessions.insert(connection, Session::new(now, address, self.owner, self.term));
+        self.sessions.insert(connection, Session::new(now, address, self.owner, self.duty));
     }
 
     /// Forgets a connection that has closed. The switch keeps its rules.
@@ -160,7 +187,7 @@ impl Controller {
                 self.topology.forget_port(Place { switch, port });
                 (self.next_probe, self.is_stirred) = (now, true);
             }
-            Some(Notice::Packet(packet)) if self.term.is_some() => {
+            Some(Notice::Packet(packet)) if self.duty != Duty::Base => {
                 self.inspect(connection, switch, &packet)
             }
             Some(Notice::Packet(_)) | None => {}
@@ -170,22 +197,32 @@ impl Controller {
     /// Probes, plans, and brings the switches in line. Returns when to call again.
     pub fn poll(&mut self, clock: Instant) -> Instant {
         let now = self.look(clock);
-        if self.term.is_some() && now >= self.next_probe {
+        if self.duty != Duty::Base && now >= self.next_probe {
             self.next_probe = now + if now < self.discovers_until { TICK } else { PROBE_EVERY };
             self.is_stirred |= self.topology.expire(now);
             self.probe();
         }
-        if self.is_stirred && (self.term.is_none() || now >= self.discovers_until) {
+        if self.is_stirred && (self.duty == Duty::Base || now >= self.discovers_until) {
             self.is_stirred = false;
-            self.topology.grow_tree();
-            let topology = self.term.map(|_| &self.topology);
-            let planner =
-                plan::Planner { map: &self.map, limits: self.limits, owner: self.owner, topology };
+            if self.topology.grow_tree() {
+                self.next_announcement = Some(now + TICK);
+            }
+            let (duty, topology) = (self.duty, &self.topology);
+            let planner = plan::Planner {
+                map: &self.map,
+                limits: self.limits,
+                owner: self.owner,
+                duty,
+                topology,
+            };
             for session in self.sessions.values_mut() {
                 if let Some(switch) = session.datapath {
                     session.want(planner.plan(switch, &mut self.division));
                 }
             }
+        }
+        if self.next_announcement.take_if(|at| now >= *at).is_some() {
+            self.announce_hosts();
         }
         for (&connection, session) in &mut self.sessions {
             let is_open = session.poll(now);
@@ -227,7 +264,7 @@ impl Controller {
     /// Sends LLDP from every port, and asks by ARP for the nodes that it hasn't lately seen.
     fn probe(&mut self) {
         let Some(rings) = self.map.settings().rings else { return };
-        let nodes = self.map.nodes().iter().filter(|it| self.map.is_up(it.id));
+        let nodes = self.map.nodes().iter();
         let sought: Vec<_> = nodes
             .map(|it| it.address)
             .filter(|&it| !self.topology.has_seen(it, self.now))
@@ -251,6 +288,21 @@ impl Controller {
                 let request = PacketOut::to_port(0, frames::arp_request(rings, node));
                 session.send(&Message::PacketOut(PacketOut { actions: edges.clone(), ..request }));
             }
+        }
+    }
+
+    /// Broadcasts a frame in each host's name, so that NORMAL learns the way to it in the new tree.
+    fn announce_hosts(&mut self) {
+        for (_, host) in self.topology.hosts() {
+            let frame = PacketOut::to_port(codec::port::NORMAL, frames::announcement(host.mac));
+            let session =
+                self.sessions.values_mut().find(|it| it.datapath == Some(host.place.switch));
+            session.into_iter().for_each(|it| {
+                it.send(&Message::PacketOut(PacketOut {
+                    in_port: host.place.port,
+                    ..frame.clone()
+                }))
+            });
         }
     }
 

@@ -14,7 +14,7 @@
 use super::division::Division;
 use super::rules::{Owner, Rules};
 use super::topology::Topology;
-use super::{Limits, frames};
+use super::{Duty, Limits, frames};
 use crate::codec::{Action, Bucket, Field, Group, GroupKind, Instruction, Match, port};
 use bidcast_packet::{ethernet, ipv4};
 use bidcast_protocol::ids::{NodeId, Partition};
@@ -38,16 +38,14 @@ pub(super) struct Planner<'a> {
     pub(super) map: &'a ClusterMap,
     pub(super) limits: Limits,
     pub(super) owner: Owner,
-    /// Only the leader has one.
-    pub(super) topology: Option<&'a Topology>,
+    pub(super) duty: Duty,
+    pub(super) topology: &'a Topology,
 }
 
 /// What a switch should have.
 #[derive(Default)]
 pub(super) struct Plan {
     pub(super) rules: Rules,
-    /// It is the leader's, so whatever else of the cluster's is in the switch goes.
-    pub(super) is_whole: bool,
     /// The routes that the budgets had no room for.
     pub(super) left_out: usize,
 }
@@ -75,11 +73,11 @@ impl Planner<'_> {
         let mut draft =
             Draft { planner: self, plan: Plan::default(), ways: BTreeMap::new(), rules_left };
         draft.add_base();
-        if let Some((topology, rings)) = self.topology.zip(self.map.settings().rings) {
-            draft.plan.is_whole = true;
-            for (port, ..) in topology.links(switch).filter(|&(_, _, is_used)| !is_used) {
-                draft.add(Purpose::Loop, 0, LOOP, Match::any().in_port(port), Vec::new());
-            }
+        let topology = self.topology;
+        for (port, ..) in topology.links(switch).filter(|&(_, _, is_used)| !is_used) {
+            draft.add(Purpose::Loop, 0, LOOP, Match::any().in_port(port), Vec::new());
+        }
+        if let (Duty::Lead(_), Some(rings)) = (self.duty, self.map.settings().rings) {
             draft.ways = self.ways(topology, switch);
             draft.add_rings(rings, division);
             draft.add_channels();

@@ -5,7 +5,7 @@ use super::topology::Topology;
 use crate::codec::{Action, Field, FlowStats, Group, Instruction, List};
 use bidcast_protocol::map::ClusterMap;
 use bidcast_protocol::wire::switches::{
-    FlowReport, GroupReport, HostReport, LinkReport, Purpose, SwitchReport,
+    FlowReport, GroupReport, HostReport, LinkReport, SwitchReport,
 };
 use ipnet::Ipv4Net;
 
@@ -40,7 +40,7 @@ pub(super) fn describe(session: &Session, map: &ClusterMap, topology: &Topology)
         far_port: far.port,
         is_used,
     });
-    let problem = match (session.refusal, session.plan.left_out) {
+    let problem = match (session.refusal, session.plan.as_ref().map_or(0, |it| it.left_out)) {
         (Some(error), _) => Some(format!("it refuses a change: {error}")),
         (None, 0) => (!session.is_programmed()).then(|| "its rules are being changed".into()),
         (None, count) => Some(format!("{count} routes are over the budget, and are flooded")),
@@ -68,7 +68,7 @@ fn flow(stats: &FlowStats) -> Option<FlowReport> {
     });
     let mut actions = stats.instructions.iter().flat_map(Instruction::actions);
     Some(FlowReport {
-        purpose: *Purpose::ALL.get(usize::from(stats.cookie.to_le_bytes()[0]))?,
+        purpose: super::rules::purpose(stats.cookie)?,
         table: stats.table,
         priority: stats.priority,
         matching: stats.matching.to_string(),

@@ -37,11 +37,16 @@ impl Owner {
         id & GROUP_OWNER_BITS == self.group(0)
     }
 
-    /// Its rules, or only those that every voter keeps, whose purposes come first.
+    /// Its rules, or little more than those that every voter keeps, whose purposes come first.
     pub(super) fn filter(self, only_base: bool) -> FlowFilter {
-        let cookie_mask = if only_base { !(Purpose::Discovery as u64) } else { OWNER_BITS };
+        let cookie_mask = if only_base { !0b11 } else { OWNER_BITS };
         FlowFilter { cookie: self.0, cookie_mask, ..FlowFilter::ALL }
     }
+}
+
+/// What the rule with this cookie is for.
+pub(super) fn purpose(cookie: u64) -> Option<Purpose> {
+    Purpose::ALL.get(usize::from(cookie.to_le_bytes()[0])).copied()
 }
 
 /// A rule's table, priority and match.

@@ -3,13 +3,15 @@
 //! It lists the cluster's rules on connect and then at intervals, and sends only the difference.
 //! So it trusts no barrier, mends what someone has deleted, and leaves others' rules alone.
 
+use super::Duty;
 use super::plan::Plan;
-use super::rules::{Owner, Rules};
+use super::rules::{Owner, Rules, purpose};
 use crate::codec::{
     self, Error, FlowStats, Group, GroupStats, Hello, Message, MultipartReply, MultipartRequest,
     PacketIn, PortDescription, PortReason, Role, RoleMessage, SwitchConfig, port,
 };
 use bidcast_protocol::time::{Duration, Instant};
+use bidcast_protocol::wire::switches::Purpose;
 use std::collections::BTreeMap;
 
 const LIST_EVERY: Duration = Duration::from_secs(1);
@@ -29,6 +31,7 @@ pub(super) enum Notice {
 #[derive(Default)]
 pub(super) struct Listing {
     asked: Instant,
+    is_void: bool,
     pub(super) flows: Vec<FlowStats>,
     pub(super) groups: Vec<Group>,
     pub(super) group_counts: Vec<GroupStats>,
@@ -40,12 +43,13 @@ pub(super) struct Session {
     /// Known once the handshake is over.
     pub(super) datapath: Option<u64>,
     pub(super) ports: BTreeMap<u32, PortDescription>,
-    pub(super) plan: Plan,
+    /// `None` while the controller looks around.
+    pub(super) plan: Option<Plan>,
     pub(super) listed: Option<Listing>,
     /// The switch's last refusal, since it was last found to have all that is wanted.
     pub(super) refusal: Option<Error>,
     owner: Owner,
-    term: Option<u64>,
+    duty: Duty,
     announced_id: Option<u64>,
     /// What the switch has, if it did as it was told; `None` until it has been listed.
     installed: Option<Rules>,
@@ -60,7 +64,7 @@ pub(super) struct Session {
 }
 
 impl Session {
-    pub(super) fn new(now: Instant, address: String, owner: Owner, term: Option<u64>) -> Self {
+    pub(super) fn new(now: Instant, address: String, owner: Owner, duty: Duty) -> Self {
         let (description, datapath, ports, plan, listed, refusal) = Default::default();
         let (announced_id, installed, is_dirty, listing, xid, outbox) = Default::default();
         let mut session = Self {
@@ -72,7 +76,7 @@ impl Session {
             listed,
             refusal,
             owner,
-            term,
+            duty,
             announced_id,
             installed,
             is_dirty,
@@ -109,9 +113,10 @@ impl Session {
         live.map(|it| it.number).collect()
     }
 
-    /// Leads in `term`, or stops leading.
-    pub(super) fn set_term(&mut self, term: Option<u64>) {
-        (self.term, self.plan, self.installed) = (term, Plan::default(), None);
+    pub(super) fn set_duty(&mut self, duty: Duty) {
+        (self.duty, self.plan, self.installed) = (duty, None, None);
+        // What it has asked for under its old duty is too little, or too much.
+        self.listing.iter_mut().for_each(|(_, listing)| listing.is_void = true);
         self.hurry();
         if self.datapath.is_some() {
             self.take_role();
@@ -121,11 +126,13 @@ impl Session {
     /// A new master makes the old one a slave, whose changes the switch refuses. The others are
     /// equals, so that they can put the base rules back when there is no leader.
     fn take_role(&mut self) {
-        let role = if self.term.is_some() { Role::Master } else { Role::Equal };
-        self.send(&Message::RoleRequest(RoleMessage { role, generation: self.term.unwrap_or(0) }));
-        let to_leader = |reasons| [if self.term.is_some() { reasons } else { 0 }, 0];
+        let (role, generation) = match self.duty {
+            Duty::Lead(term) => (Role::Master, term),
+            Duty::Base | Duty::Loops => (Role::Equal, 0),
+        };
+        self.send(&Message::RoleRequest(RoleMessage { role, generation }));
         let config = codec::AsyncConfig {
-            packet_in: to_leader(0b10),
+            packet_in: [if self.duty == Duty::Base { 0 } else { 0b10 }, 0],
             port_status: [0b111; 2],
             flow_removed: [0; 2],
         };
@@ -133,7 +140,7 @@ impl Session {
     }
 
     pub(super) fn want(&mut self, plan: Plan) {
-        (self.plan, self.is_dirty) = (plan, true);
+        (self.plan, self.is_dirty) = (Some(plan), true);
     }
 
     /// Lists the switch again at once.
@@ -150,10 +157,10 @@ impl Session {
         self.listed.as_ref().is_some_and(|it| it.asked >= time)
     }
 
-    /// Whether the switch had all that is wanted of a leader, when it was last listed.
+    /// Whether the switch had all that is wanted, when it was last listed.
     pub(super) fn is_programmed(&self) -> bool {
         let listed = self.listed.as_ref().map(|it| Rules::listed(&it.flows, &it.groups));
-        self.plan.is_whole && listed.as_ref() == Some(&self.plan.rules)
+        listed.is_some() && listed.as_ref() == self.plan.as_ref().map(|plan| &plan.rules)
     }
 
     pub(super) fn handle(&mut self, now: Instant, xid: u32, message: Message) -> Option<Notice> {
@@ -186,9 +193,14 @@ impl Session {
             }
             Message::MultipartReply { reply, more } => return self.take_list(reply, more),
             Message::BarrierReply if self.listing.as_ref().is_some_and(|it| it.0 == xid) => {
-                let (_, listing) = self.listing.take()?;
+                let mut listing = self.listing.take().map(|it| it.1).filter(|it| !it.is_void)?;
+                // A rule of an unknown purpose is a later version's, and the leader's to remove.
+                listing
+                    .flows
+                    .retain(|it| self.duty.covers(purpose(it.cookie).unwrap_or(Purpose::Replica)));
                 let installed = Rules::listed(&listing.flows, &listing.groups);
-                self.refusal.take_if(|_| installed.additions(&self.plan.rules).is_empty());
+                self.refusal
+                    .take_if(|_| self.plan.as_ref().is_some_and(|plan| plan.rules == installed));
                 (self.installed, self.listed, self.is_dirty) =
                     (Some(installed), Some(listing), true);
                 self.deadline = now + LIST_EVERY + PATIENCE;
@@ -245,25 +257,22 @@ impl Session {
         if self.datapath.is_none() || self.listing.is_some() {
             return now < self.deadline;
         }
-        if let Some(installed) =
-            self.installed.as_mut().filter(|_| std::mem::take(&mut self.is_dirty))
+        if let Some((installed, plan)) = self.installed.as_mut().zip(self.plan.as_ref())
+            && std::mem::take(&mut self.is_dirty)
         {
-            let mut messages = installed.additions(&self.plan.rules);
-            if self.plan.is_whole {
-                messages.extend(installed.removals(&self.plan.rules));
-                installed.clone_from(&self.plan.rules);
-            } else {
-                installed.flows.extend(self.plan.rules.flows.clone());
-            }
+            let messages =
+                [installed.additions(&plan.rules), installed.removals(&plan.rules)].concat();
+            installed.clone_from(&plan.rules);
             messages.iter().for_each(|message| self.send(message));
         }
         if now >= self.next_listing {
+            let leads = matches!(self.duty, Duty::Lead(_));
             self.next_listing = now + LIST_EVERY;
             self.send(&Message::BarrierRequest);
             self.send(&Message::MultipartRequest(MultipartRequest::Flows(
-                self.owner.filter(self.term.is_none()),
+                self.owner.filter(!leads),
             )));
-            if self.term.is_some() {
+            if leads {
                 self.send(&Message::MultipartRequest(MultipartRequest::Groups));
                 self.send(&Message::MultipartRequest(MultipartRequest::GroupStats(Group::ALL)));
             }

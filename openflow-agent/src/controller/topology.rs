@@ -116,12 +116,11 @@ impl Topology {
         self.links.extract_if(.., |_, &mut (_, at)| at + LINK_LIFE <= now).count() > 0
     }
 
-    /// Makes the forest span all links, and keeps as much of it as it can.
-    pub(super) fn grow_tree(&mut self) {
-        let mut links: Vec<_> = self.links.iter().map(|(&near, &(far, _))| (near, far)).collect();
-        links.sort_by_key(|(near, _)| !self.tree.contains(near));
-        let mut parents = BTreeMap::<u64, u64>::new();
-        self.tree.clear();
+    /// Makes the forest span all links. All controllers that see the same links make the same one.
+    /// Returns whether it has changed.
+    pub(super) fn grow_tree(&mut self) -> bool {
+        let links = self.links.iter().map(|(&near, &(far, _))| (near, far));
+        let (mut parents, old) = (BTreeMap::<u64, u64>::new(), std::mem::take(&mut self.tree));
         for (near, far) in links {
             let root =
                 |switch| std::iter::successors(Some(switch), |it| parents.get(it).copied()).last();
@@ -132,6 +131,7 @@ impl Topology {
                 self.tree.extend([near, far]);
             }
         }
+        self.tree != old
     }
 
     /// For each other switch in the tree of `from`, the port of `from` that leads there.

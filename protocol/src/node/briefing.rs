@@ -28,6 +28,8 @@ pub struct Brief {
     pub map: Arc<ClusterMap>,
     /// The Raft term in which the node leads, if it does.
     pub term: Option<u64>,
+    /// Whether it knows of any leader.
+    pub has_leader: bool,
     /// The gets of each client, as the nodes have reported them since the last brief.
     pub loads: Vec<(Ipv4Addr, u32)>,
     /// An operator waits for [`Node::set_switch_report`].
@@ -42,8 +44,8 @@ pub(super) struct Briefing {
     wants_report: bool,
     /// The encoded report, its checksum, and when it is out of date.
     report: (Vec<u8>, u64, Instant),
-    /// The epoch and the term of the last brief.
-    briefed: Option<(Epoch, Option<u64>)>,
+    /// The epoch and the leadership of the last brief.
+    briefed: Option<(Epoch, Option<u64>, bool)>,
 }
 
 impl Briefing {
@@ -105,11 +107,13 @@ impl<S: Storage> Node<S> {
     pub fn poll_brief(&mut self) -> Option<Brief> {
         let (map, briefing) = (&self.shared.map, &mut self.services.briefing);
         let term = self.services.membership.leadership(map);
-        let has_changed =
-            briefing.briefed.replace((map.epoch(), term)) != Some((map.epoch(), term));
+        let has_leader = self.services.membership.leader().is_some();
+        let state = Some((map.epoch(), term, has_leader));
+        let has_changed = std::mem::replace(&mut briefing.briefed, state) != state;
         (has_changed || briefing.wants_report || !briefing.loads.is_empty()).then(|| Brief {
             map: map.clone(),
             term,
+            has_leader,
             loads: std::mem::take(&mut briefing.loads),
             wants_report: std::mem::take(&mut briefing.wants_report),
         })
