@@ -141,7 +141,7 @@ fn gets_of_one_hot_key_spread_evenly_over_its_replicas() {
             .map(|(after, before)| after - before)
             .collect::<Vec<_>>()
     };
-    gets_on_each_node();
+    (0..4).for_each(|_| _ = gets_on_each_node());
     assert_eq!(gets_on_each_node(), [400; 3]);
 }
 
