@@ -1,6 +1,6 @@
 # shellcheck shell=bash
 # The install step of scripts/run and scripts/test, which source this file from the repository's
-# root. It installs only what is missing, from Debian's packages.
+# root. It installs only what is missing, from Debian's packages and, for the tests, from PyPI.
 
 # Needed to build Bidcast and to run a dev cluster.
 base_packages=(
@@ -84,6 +84,15 @@ install_open_vswitch() (
     fi
 )
 
+# Puts os-ken and the Python checkers in the virtual environment that is named.
+install_python_tools() {
+    local wanted=scripts/switch/requirements.txt
+    cmp --silent "$wanted" "$1/requirements.txt" && return
+    /usr/bin/python3 -m venv "$1"
+    "$1/bin/pip" install --quiet --requirement "$wanted" >&2
+    cp "$wanted" "$1/requirements.txt"
+}
+
 # Whether PATH has a new enough Rust, and the cargo subcommands given as arguments.
 has_rust() {
     local found subcommand
@@ -120,7 +129,7 @@ install_for() {
             "${base_packages[*]} and Rust $rust_version, and use cargo"
     local packages=("${base_packages[@]}") subcommands=()
     if [[ $1 == test ]]; then
-        packages+=(shellcheck)
+        packages+=(openssl python3-venv shellcheck socat tshark)
         subcommands=(fmt clippy)
     fi
     install_packages "${packages[@]}"

@@ -6,6 +6,7 @@ pub mod device;
 mod input;
 pub mod manifest;
 mod samples;
+pub mod switch;
 pub mod wire;
 
 use std::collections::BTreeSet;
@@ -15,7 +16,8 @@ use std::collections::BTreeSet;
 const MEMORY_BYTES_MAX: u64 = 256 << 20;
 
 /// Every target.
-pub const TARGETS: [Target; 3] = [wire::TARGET, manifest::TARGET, device::TARGET];
+pub const TARGETS: [Target; 5] =
+    [wire::TARGET, manifest::TARGET, device::TARGET, switch::OPENFLOW, switch::FRAME];
 
 /// The landmarks that an input has reached, by name.
 pub type Reach = BTreeSet<&'static str>;

@@ -1,6 +1,6 @@
 //! Each target's seeds keep the rule, and get past the tags and checksums to the code behind them.
 
-use bidcast_fuzz::{Reach, Target, device, manifest, wire};
+use bidcast_fuzz::{Reach, Target, device, manifest, switch, wire};
 
 #[track_caller]
 fn assert_reaches(target: &Target, landmarks: &str) {
@@ -36,4 +36,13 @@ fn device_seeds_reach_recovery_reads_and_a_running_node() {
         "opened refused refused_as_damaged undecided record_read chunk_read checkpointed
          fsck_counted fsck_unrecoverable fsck_damaged_copy nodes_admitted",
     );
+}
+
+#[test]
+fn switch_seeds_reach_the_agent_and_the_edits() {
+    assert_reaches(
+        &switch::OPENFLOW,
+        "shown forwarded refused packet_in flow_removed port_status dumped answered",
+    );
+    assert_reaches(&switch::FRAME, "forwarded rewritten lengthened shortened");
 }

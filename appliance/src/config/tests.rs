@@ -64,3 +64,60 @@ fn mistakes_are_named() {
         assert!(message.contains(words), "{message}");
     }
 }
+
+const SWITCH: &str =
+    "[switch]\nlisten = ['ptcp:']\n[[switch.ports]]\nkind = 'af_packet'\ninterface = 'e0'\n";
+
+fn load_switch(text: &str) -> Result<SwitchConfig, String> {
+    let file = tempfile::NamedTempFile::new().unwrap();
+    std::fs::write(&file, text).unwrap();
+    SwitchAlone::load(file.path())
+        .map(|it| it.unwrap().switch)
+        .map_err(|error| format!("{error:#}"))
+}
+
+#[test]
+fn a_switch_stands_alone_or_beside_a_store() {
+    let alone = load_switch(SWITCH).unwrap();
+    assert_eq!(
+        (alone.endpoints[0].address, alone.udp_ports),
+        (([127, 0, 0, 1], 6653).into(), None)
+    );
+    let storing = SAMPLE.replace("\"null\"", "'switch'");
+    let Attachment::Switch(switch) = load((storing.clone() + SWITCH).as_bytes()).unwrap().port
+    else {
+        panic!()
+    };
+    assert_eq!((switch.ports[0].mtu, switch.udp_ports), (9000, Some(7400..7401)));
+    for (text, words) in [
+        (SAMPLE.to_owned() + SWITCH, "`kind` must be \"switch\""),
+        (
+            storing.clone() + &SWITCH.replace("listen", "mtu = 1500\nlisten"),
+            "come from [cluster] and [port]",
+        ),
+        (storing, "needs a [switch] table"),
+    ] {
+        assert!(load(text.as_bytes()).is_err_and(|message| message.contains(words)), "{words}");
+    }
+}
+
+#[test]
+fn a_switch_s_mistakes_are_named() {
+    let twice = SWITCH.to_owned() + "[[switch.ports]]\nkind = 'af_packet'\ninterface = 'e0'";
+    assert_eq!(load_switch(&twice).err().unwrap(), "[switch]: port 2 is listed twice");
+    for (line, words) in [
+        ("listen = ['tcp:127.0.0.1']", "listen takes ptcp: or pssl:"),
+        ("connect = ['localhost']", "is none of tcp:IP"),
+        ("connect = ['ssl:127.0.0.1']", "needs [switch.tls]"),
+        ("fail_mode = 'open'", "\"standalone\" or \"secure\""),
+        ("tables = 0", "tables is 0, but must be from 1 to 254"),
+        ("datapath_id = 'xyz'", "up to 16 hexadecimal digits"),
+        ("mtu = 100", "port 1: the MTU must be 1500 to 9000"),
+        ("address = '10.0.0.1/24'", "`address` needs `kernel_tap`"),
+        ("kernel_tap = 't'\naddress = '10.0.0.1'", "address is like"),
+        ("rule = 1", "unknown field `rule`"),
+    ] {
+        let message = load_switch(&SWITCH.replace("listen = ['ptcp:']", line)).err().unwrap();
+        assert!(message.contains(words), "{message}");
+    }
+}

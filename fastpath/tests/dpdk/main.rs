@@ -3,6 +3,7 @@
 
 mod linux_peer;
 mod ports;
+mod sharing;
 mod stalls;
 
 use std::net::{Ipv4Addr, SocketAddrV4};
@@ -10,7 +11,7 @@ use std::process::Command;
 use std::time::{Duration, Instant};
 use std::{env, thread};
 
-use bidcast_fastpath::dpdk::{DpdkPort, Eal, EalConfig, PortConfig, PortKind};
+use bidcast_fastpath::dpdk::{DpdkPort, Eal, EalConfig, Pool, PortConfig, PortKind};
 use bidcast_fastpath::host::{Host, HostConfig};
 use bidcast_fastpath::port::{Burst, Port};
 use bidcast_protocol::time;

@@ -1,0 +1,6 @@
+//! Runs [`bidcast_fuzz::switch::OPENFLOW`] under libFuzzer.
+#![no_main]
+
+libfuzzer_sys::fuzz_target!(|input: &[u8]| {
+    bidcast_fuzz::switch::OPENFLOW.run(input);
+});
