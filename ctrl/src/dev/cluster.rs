@@ -4,7 +4,7 @@ use super::faults::Faults;
 use super::folder::{self, Folder};
 use super::namespace::Namespace;
 use super::process::{self, Process};
-use super::settings::Settings;
+use super::settings::{PortKind, Settings};
 use super::usage;
 use anyhow::{Context, Result};
 use bidcast_protocol::ids::NodeId;
@@ -118,6 +118,9 @@ impl Cluster {
         let mut faults = self.state.faults.clone();
         change(&mut faults);
         if faults != self.state.faults {
+            if self.settings.port == PortKind::Memif {
+                return Err(usage("nothing can come between the two sides of --port memif"));
+            }
             faults.apply_rules(switch, &self.settings)?;
             if faults.unplugged != self.state.faults.unplugged {
                 faults.apply_cables(switch, &self.settings)?;

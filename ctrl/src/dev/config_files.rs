@@ -2,7 +2,7 @@
 
 use super::fabric::{self, MULTICAST_RING, UNICAST_RING};
 use super::folder::{self, BROKER_SOCKET, Folder, NODE_STORE, SECRET};
-use super::settings::{FabricKind, Settings, name, size_text};
+use super::settings::{FabricKind, PortKind, Settings, name, size_text};
 use super::usage;
 use super::wiring::{self, End, SWITCH};
 use anyhow::{Result, anyhow};
@@ -90,6 +90,13 @@ fn controller_text(settings: &Settings) -> Option<String> {
         .then(|| format!("\n[openflow]\nconnect = {switches:?}\n{rewrite}"))
 }
 
+/// The keys of one side of a node's memif. An appliance runs in its own folder, whose full path
+/// may be too long for a socket's address.
+fn memif_text(node: NodeId, is_server: bool) -> String {
+    let socket = format!("/proc/self/cwd/../switch/node{node}.sock");
+    format!("kind = \"memif\"\nsocket = \"{socket}\"\nserver = {is_server}")
+}
+
 /// A station's `[switch]` table, with `own_keys` in it.
 fn switch_text(settings: &Settings, station: NodeId, own_keys: &str) -> String {
     let port = |end: &End| {
@@ -99,13 +106,16 @@ fn switch_text(settings: &Settings, station: NodeId, own_keys: &str) -> String {
             end.is_edge()
         )
     };
+    let memifs = settings.node_ids().filter(|_| settings.port == PortKind::Memif);
+    let memif = |node| format!("\n[[switch.ports]]\n{}\nedge = true\n", memif_text(node, true));
     format!(
         r#"
 [switch]
 {own_keys}listen = ["{listen}"]
 fail_mode = "{fail_mode}"
 spanning_tree = {has_loops}
-{ports}"#,
+{memifs}{ports}"#,
+        memifs = memifs.map(memif).collect::<String>(),
         listen = wiring::openflow_listener(station),
         fail_mode = settings.fail_mode(),
         has_loops = settings.switch.is_ring(),
@@ -123,6 +133,8 @@ fn node_text(settings: &Settings, node: NodeId, metrics: SocketAddr) -> String {
     let chunk_acks = settings.chunk_acks.map(|acks| format!("chunk_acks = {acks}\n"));
     let (device, switch) = if settings.switch.is_ring() {
         ("kind = \"switch\"".into(), switch_text(settings, node, ""))
+    } else if settings.port == PortKind::Memif {
+        (memif_text(node, false), String::new())
     } else {
         let (kind, interface) = (name(settings.port), End::of_node(settings, node).interface);
         (format!("kind = \"{kind}\"\ninterface = \"{interface}\""), String::new())

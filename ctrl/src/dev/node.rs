@@ -167,7 +167,7 @@ pub fn start(cluster: &mut Cluster, node: NodeId) -> Result<()> {
 }
 
 /// Returns when the appliance answers, or dies and so closes its listener, or takes too long.
-fn wait_for_metrics(port: u16) {
+pub fn wait_for_metrics(port: u16) {
     let ask = || {
         let mut stream = TcpStream::connect((Ipv4Addr::LOCALHOST, port))?;
         stream.set_read_timeout(Some(WATCH_MAX))?;

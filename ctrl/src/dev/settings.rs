@@ -25,7 +25,6 @@ const STORE_BYTES_MAX: u64 = 1 << 50;
 pub enum PortKind {
     AfPacket,
     Tap,
-    #[value(hide = true)]
     Memif,
 }
 
@@ -77,7 +76,7 @@ pub struct Flags {
     /// The appliances' DPDK driver [default: af_packet]
     #[arg(long)]
     port: Option<PortKind>,
-    /// What joins the appliances and the client [default: bridge, or embedded for openflow]
+    /// What joins the appliances and the client [default: bridge, or embedded for openflow or memif]
     #[arg(long)]
     switch: Option<SwitchKind>,
     /// How a message reaches several nodes [default: multicast on a bridge, or else openflow]
@@ -129,6 +128,7 @@ impl Settings {
         let asked_fabric = flags.fabric.or(flags.output_only.then_some(FabricKind::Openflow));
         let switch = flags.switch.unwrap_or(match asked_fabric {
             Some(FabricKind::Openflow) => SwitchKind::Embedded,
+            _ if port == PortKind::Memif => SwitchKind::Embedded,
             _ => SwitchKind::Bridge,
         });
         let fabric = asked_fabric.unwrap_or(match switch {
@@ -154,8 +154,8 @@ impl Settings {
 
     /// Refuses what no appliance would start with.
     pub fn validate(&self) -> Result<(), String> {
-        if self.port == PortKind::Memif {
-            return Err("--port memif is not available yet; use af_packet or tap".into());
+        if self.port == PortKind::Memif && self.switch != SwitchKind::Embedded {
+            return Err("--port memif shares memory with its switch, which must be embedded".into());
         }
         let (switch, is_openflow) = (name(self.switch), self.fabric == FabricKind::Openflow);
         if is_openflow && self.switch == SwitchKind::Bridge {
@@ -286,6 +286,7 @@ pub mod tests {
             ("--fabric unicast", SwitchKind::Bridge, FabricKind::Unicast),
             ("--fabric openflow", SwitchKind::Embedded, FabricKind::Openflow),
             ("--output-only", SwitchKind::Embedded, FabricKind::Openflow),
+            ("--port memif", SwitchKind::Embedded, FabricKind::Openflow),
             ("--switch ovs", SwitchKind::Ovs, FabricKind::Openflow),
             ("--switch ring --fabric multicast", SwitchKind::Ring, FabricKind::Multicast),
         ] {
@@ -300,7 +301,7 @@ pub mod tests {
             "--nodes 65",
             "--store-size 15MiB",
             "--store-size 9000P",
-            "--port memif",
+            "--port memif --switch ovs",
             "--port tap --mtu 9000",
             "--port tap --switch ring",
             "--switch ring --nodes 2",

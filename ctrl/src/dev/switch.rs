@@ -2,7 +2,7 @@
 
 use super::cluster::Cluster;
 use super::node::{self, Launches};
-use super::settings::SwitchKind;
+use super::settings::{PortKind, SwitchKind};
 use super::wiring::{self, SWITCH};
 use super::{ovs, usage};
 use anyhow::Result;
@@ -14,7 +14,15 @@ pub fn start(cluster: &mut Cluster, launches: &mut Launches) -> Result<()> {
         eprintln!("Starting Open vSwitch");
         ovs::start(cluster)?;
     } else if cluster.settings.switch == SwitchKind::Embedded {
+        let needs_order =
+            cluster.settings.port == PortKind::Memif && cluster.appliance(SWITCH).is_none();
         launches.revive(cluster, SWITCH)?;
+        if needs_order {
+            // A memif's client must start after its server, and never connects again.
+            cluster.settings.node_ids().try_for_each(|node| node::kill(cluster, node))?;
+            node::wait_for_metrics(cluster.state.metrics_ports[&SWITCH]);
+            launches.check_alive()?;
+        }
     }
     Ok(())
 }
@@ -25,8 +33,10 @@ pub fn restart(cluster: &mut Cluster) -> Result<()> {
     if cluster.settings.switch == SwitchKind::Bridge {
         return Err(usage("--switch bridge is the kernel's, and has no flow tables to empty"));
     }
-    // A node that is dead stays so.
     let mut appliances = wiring::switches(&cluster.settings);
+    appliances
+        .extend(cluster.settings.node_ids().filter(|_| cluster.settings.port == PortKind::Memif));
+    // A node that is dead stays so.
     appliances.retain(|&station| match station {
         SWITCH => cluster.settings.switch == SwitchKind::Embedded,
         node => cluster.appliance(node).is_some(),

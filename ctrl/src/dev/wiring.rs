@@ -110,7 +110,7 @@ pub fn ring_plugs((from, to): (NodeId, NodeId)) -> [String; 2] {
     [from, to].map(|station| End::in_ring(station, from).plug)
 }
 
-/// A station's ends. On a switch, these are its OpenFlow ports from 1 on.
+/// A station's ends. On a switch, these are its OpenFlow ports in order, after any of memif.
 pub fn ends(settings: &Settings, station: NodeId) -> Vec<End> {
     let switches = switches(settings);
     let mut ends = Vec::new();
@@ -121,6 +121,8 @@ pub fn ends(settings: &Settings, station: NodeId) -> Vec<End> {
             west.into_iter()
                 .flat_map(|west| [west.0, station].map(|cable| End::in_ring(station, cable))),
         );
+    } else if settings.port == PortKind::Memif {
+        // Shared memory needs no cable.
     } else if station != SWITCH {
         ends.push(End::of_node(settings, station));
     } else if !switches.is_empty() {

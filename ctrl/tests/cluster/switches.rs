@@ -2,8 +2,10 @@
 
 use crate::harness::{Cluster, MIB, await_that};
 use bidcast_client::blocking::Client;
+use serde_json::{Value, json};
 use std::net::Ipv4Addr;
 use std::path::Path;
+use std::process::Stdio;
 use std::time::Duration;
 
 /// Puts records and chunks of new content, and reads them back.
@@ -15,6 +17,26 @@ fn assert_serves(cluster: &Cluster) {
     cluster.file(&format!("tree/large{extra}"), 2 * MIB);
     cluster.ok("put -r tree demo/tree");
     cluster.assert_holds("tree");
+}
+
+/// The packets that the switches' rules for `purpose` have matched.
+fn matched(cluster: &Cluster, purpose: &str) -> u64 {
+    let output = cluster.command("--json switch flows").output().unwrap();
+    let flows: Vec<Value> = serde_json::from_slice(&output.stdout).unwrap_or_default();
+    let flows = flows.iter().filter(|flow| flow["purpose"] == purpose);
+    flows.map(|flow| flow["packets"].as_u64().unwrap()).sum()
+}
+
+/// Waits until both rings carry requests. Clients would be served without them, too.
+#[track_caller]
+fn await_rings(cluster: &Cluster) {
+    let counts = || ["unicast-ring", "multicast-ring"].map(|purpose| matched(cluster, purpose));
+    let round = || {
+        let before = counts();
+        assert_serves(cluster);
+        before.into_iter().zip(counts()).map(|(then, now)| now.saturating_sub(then)).min()
+    };
+    await_that(round, |&fewest| fewest >= Some(20));
 }
 
 /// Runs one of Open vSwitch's tools on the cluster's own daemons.
@@ -67,12 +89,12 @@ fn a_ring_carries_openflow_through_faults() {
     every_fault_bites_and_heals("--switch ring");
 }
 
-fn starts_cold(flags: &str) {
+fn starts_cold(flags: &str) -> Cluster {
     let cluster = Cluster::up(flags);
     assert_serves(&cluster);
     let before = cluster.dev("info");
     assert_ne!(cluster.dev("restart-switches"), before);
-    assert_serves(&cluster);
+    await_rings(&cluster);
 
     (1..=3).for_each(|node| _ = cluster.dev(&format!("kill {node}")));
     cluster.dev("restart-switches");
@@ -82,7 +104,8 @@ fn starts_cold(flags: &str) {
     (1..=3).for_each(|node| _ = cluster.dev(&format!("start {node}")));
     cluster.await_health("ok");
     cluster.assert_holds("tree");
-    assert_serves(&cluster);
+    await_rings(&cluster);
+    cluster
 }
 
 #[test]
@@ -96,11 +119,26 @@ fn nodes_and_an_output_only_embedded_switch_start_with_empty_tables() {
 }
 
 #[test]
+fn nodes_on_shared_memory_start_with_their_switch_and_after_it() {
+    let cluster = starts_cold("--port memif");
+    cluster.dev("kill 2");
+    cluster.dev("start 2");
+    cluster.await_health("ok");
+    cluster.fails("dev isolate 1 --dir cluster", 2, "--port memif");
+}
+
+#[test]
 fn a_ring_serves_through_the_loss_of_any_cable() {
     let cluster = Cluster::up("--switch ring");
     for cable in ["1 2", "3 2", "3 1"] {
+        let mut bench = cluster.command("--json bench --op put --size 1k --depth 4 --seconds 2");
+        let bench = bench.stdout(Stdio::piped()).spawn().unwrap();
+        let committed = cluster.total("records_committed_total");
+        await_that(|| cluster.total("records_committed_total"), |&now| now > committed);
         cluster.dev(&format!("unplug {cable}"));
-        assert_serves(&cluster);
+        let report = bench.wait_with_output().unwrap().stdout;
+        assert_eq!(serde_json::from_slice::<Value>(&report).unwrap()["errors"], 0);
+        await_rings(&cluster);
         cluster.await_health("ok");
         cluster.dev(&format!("plug {cable}"));
         assert_serves(&cluster);
@@ -111,7 +149,7 @@ fn a_ring_serves_through_the_loss_of_any_cable() {
     }
     assert_serves(&cluster);
     assert_eq!(cluster.await_health("degraded")["nodes"][1]["reachable"], false);
-    assert_eq!(cluster.dev("up")["unplugged"], serde_json::json!([]));
+    assert_eq!(cluster.dev("up")["unplugged"], json!([]));
     cluster.fails("dev unplug 0 1 --dir cluster", 2, "the cables are 1 2, 2 3, 3 1");
 }
 
@@ -151,7 +189,7 @@ fn one_controller_programs_a_ring_of_both_kinds_of_switch() {
     let cluster = Cluster::up("--switch mixed");
     for line in ["unplug 0 1", "plug 0 1", "kill 1", "start 1"] {
         cluster.dev(line);
-        assert_serves(&cluster);
+        await_rings(&cluster);
     }
     cluster.await_health("ok");
 }

@@ -19,7 +19,7 @@ fn link_shares(flags: &str) -> [f64; 2] {
 
 #[test]
 fn with_multicast_a_payload_crosses_the_link_once() {
-    for flags in ["--port tap", "--port af_packet"] {
+    for flags in ["--port tap", "--port af_packet", "--switch ovs", "--switch embedded"] {
         let [first, again] = link_shares(flags);
         assert!((1.0..=1.1).contains(&first) && again < 0.02, "{flags}: {first}, {again}");
     }
