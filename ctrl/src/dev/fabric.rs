@@ -11,7 +11,8 @@ use std::net::Ipv4Addr;
 pub const PREFIX_LENGTH: u8 = 16;
 pub const CLIENT_INTERFACE: &str = "client0";
 const CLIENT_ADDRESS: Ipv4Addr = Ipv4Addr::new(10, 77, 255, 254);
-const CLIENT_MAC: &str = "02:bc:00:00:ff:fe";
+/// Not `…:ff:fe`, from which the controller sends its probes: bridges would learn the wrong port.
+const CLIENT_MAC: &str = "02:bc:00:00:05:00";
 /// The client's namespace has all of these addresses too.
 pub const CLIENT_ADDRESSES: &str = "10.77.128.0/17";
 pub const UNICAST_RING: &str = "10.77.64.0/20";
