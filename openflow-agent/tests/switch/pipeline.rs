@@ -209,3 +209,12 @@ fn spanning_tree_blocks_one_end_of_a_loop_for_rules_too() {
     );
     assert_eq!((bench.route(1, &frame), bench.route(4, &frame)), (vec![2, 3, port::LOCAL], vec![]));
 }
+
+#[test]
+fn popping_a_tag_never_makes_a_runt() {
+    let (mut bench, frame) = (Bench::new(), Frame { payload: vec![7; 12], ..Frame::udp(1) });
+    bench.change(FlowMod::add(0, 1, Match::any(), apply([Action::PopVlan, Action::output(2)])));
+    let padded = [frame.bytes(), vec![0; 3]].concat();
+    assert_eq!(padded.len(), 60);
+    assert_eq!(bench.send(1, &frame.with(Field::VlanVid, 5).bytes()), [(2, padded)]);
+}

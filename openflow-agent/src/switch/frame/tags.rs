@@ -4,6 +4,9 @@ use super::edit::put_bits;
 use super::parse::Network;
 use super::{Bytes, Halt, MAX_FRAME_BYTES, Packet};
 
+/// The shortest frame that Ethernet allows, without its check sequence.
+const WIRE_MIN_BYTES: usize = 60;
+
 /// A header that has a TTL, and where it starts.
 #[derive(Clone, Copy)]
 enum Ttl {
@@ -54,7 +57,7 @@ impl Packet {
     pub fn pop_vlan(&mut self, bytes: &mut Bytes<'_>) -> Result<(), Halt> {
         if self.layout.has_vlan() {
             self.own_headers(bytes)?;
-            self.remove(bytes, 12);
+            self.remove(bytes, 12)?;
         }
         Ok(())
     }
@@ -77,7 +80,7 @@ impl Packet {
         if self.layout.kind == Network::Mpls {
             let at = self.layout.network;
             put_bits(self.own_all(bytes)?, at - 2, 0xffff, ether_type);
-            self.remove(bytes, at);
+            self.remove(bytes, at)?;
         }
         Ok(())
     }
@@ -129,11 +132,17 @@ impl Packet {
         Ok(())
     }
 
-    /// Takes four bytes out of a private head.
-    fn remove(&mut self, bytes: &mut Bytes<'_>, at: usize) {
+    /// Takes four bytes out of a private head, and pads a frame that this would make a runt.
+    fn remove(&mut self, bytes: &mut Bytes<'_>, at: usize) -> Result<(), Halt> {
         let at = self.head.start + at;
         bytes.heads.drain(at..at + 4);
         self.head.end -= 4;
+        if self.len(bytes) < WIRE_MIN_BYTES && bytes.frame.len() >= WIRE_MIN_BYTES {
+            self.own_all(bytes)?;
+            self.head.end = self.head.start + WIRE_MIN_BYTES;
+            bytes.heads.resize(self.head.end, 0);
+        }
         self.reparse(bytes);
+        Ok(())
     }
 }
