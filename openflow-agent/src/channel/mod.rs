@@ -151,7 +151,12 @@ pub fn spawn_with(
         }
     }
     let (stop, stopped) = oneshot::channel::<()>();
-    let run = move || drop(runtime.0.take().map(|runtime| runtime.block_on(stopped)));
+    let run = move || {
+        if let Some(runtime) = runtime.0.take() {
+            // It ends when the handle drops the sender.
+            let _ = runtime.block_on(stopped);
+        }
+    };
     let thread = std::thread::Builder::new().name("openflow".into()).spawn(run);
     let running = Some((stop, thread.map_err(Error::Thread)?));
     Ok(Handle { shared, links: FxHashMap::default(), listening, running })
