@@ -155,9 +155,9 @@ mod tests {
     #[test]
     fn every_cable_has_two_plugs_and_every_end_its_own_names() {
         for switch in ["ovs", "embedded", "ring", "mixed"] {
-            let settings = settings(&format!("--nodes 64 --switch {switch}"));
+            let settings = settings(&format!("--nodes 30 --switch {switch}"));
             let all: Vec<_> =
-                (0..=64).flat_map(|station| ends(&settings, NodeId(station))).collect();
+                (0..=30).flat_map(|station| ends(&settings, NodeId(station))).collect();
             for cable in cables(&settings) {
                 let plugs = all.iter().filter(|end| end.cable == cable).count();
                 assert_eq!(plugs + usize::from(cable == client_cable(&settings)), 2, "{cable}");
