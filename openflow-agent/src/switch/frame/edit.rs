@@ -159,7 +159,7 @@ fn set_rare_field(head: &mut [u8], layout: &Layout, field: Field, value: u128) {
             put_bits(head, at, 0x000f, value >> 16);
             put::<2>(head, at + 2, value)
         }
-        (_, Network::Ipv4 | Network::Ipv6) => set_covered_field(head, layout, field, value),
+        (_, Network::Ipv4 | Network::Ipv6) => return set_covered_field(head, layout, field, value),
         _ => return,
     };
 }
