@@ -65,6 +65,6 @@ start_ovsdb() {
 
 # Adds a bridge on Open vSwitch's userspace datapath, named for its datapath id.
 add_ovs_bridge() {
-    ovs-vsctl add-br "s$1" -- set bridge "s$1" datapath_type=netdev fail_mode=secure protocols=OpenFlow13 \
+    ovs-vsctl --timeout=60 add-br "s$1" -- set bridge "s$1" datapath_type=netdev fail_mode=secure protocols=OpenFlow13 \
         other-config:datapath-id="000000000000000$1" other-config:disable-in-band=true
 }

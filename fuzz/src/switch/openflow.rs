@@ -46,7 +46,8 @@ fn exercise(mut input: &[u8], reach: &mut Reach) {
             _ => {}
         }
         let frame = &frames[usize::from(frame) % frames.len()];
-        if switch.process(now, 1, frame).map(|copy| copy.to_vec(frame)).count() > 0 {
+        let copies = switch.process(now, 1, frame);
+        if copies.map(|copy| copy.to_vec(frame).len()).sum::<usize>() > 0 {
             reach.insert("forwarded");
         }
         settle(&mut switch, now, reach);

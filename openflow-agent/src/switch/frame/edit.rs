@@ -107,7 +107,10 @@ impl Packet {
                 put::<2>(head, at, value).mend_transport(head, layout);
             }
             _ => {
-                set_rare_field(head, layout, field, value);
+                let is_ip = matches!(layout.kind, Network::Ipv4 | Network::Ipv6);
+                if set_outer_field(head, layout, field, value).is_none() && is_ip {
+                    set_covered_field(head, layout, field, value);
+                }
                 if matches!(field, EthType | IpProto | Icmpv6Type) {
                     self.reparse(bytes);
                 }
@@ -133,10 +136,11 @@ impl Packet {
     }
 }
 
+/// Sets a field that no transport's checksum covers. Returns nothing if it isn't one of those.
 #[inline(never)]
-fn set_rare_field(head: &mut [u8], layout: &Layout, field: Field, value: u128) {
+fn set_outer_field(head: &mut [u8], layout: &Layout, field: Field, value: u128) -> Option<Change> {
     let at = layout.network;
-    match (field, layout.kind) {
+    Some(match (field, layout.kind) {
         (EthType, _) => put::<2>(head, at - 2, value),
         (VlanVid, _) if layout.has_vlan() => put_bits(head, 14, 0x0fff, value),
         (VlanPcp, _) if layout.has_vlan() => put_bits(head, 14, 0xe000, value),
@@ -159,12 +163,12 @@ fn set_rare_field(head: &mut [u8], layout: &Layout, field: Field, value: u128) {
             put_bits(head, at, 0x000f, value >> 16);
             put::<2>(head, at + 2, value)
         }
-        (_, Network::Ipv4 | Network::Ipv6) => return set_covered_field(head, layout, field, value),
-        _ => return,
-    };
+        _ => return None,
+    })
 }
 
 /// Sets a field that the transport's checksum covers.
+#[inline(never)]
 fn set_covered_field(head: &mut [u8], layout: &Layout, field: Field, value: u128) {
     let (at, transport) = (layout.network, layout.transport);
     let discovery = (layout.protocol == ICMPV6 && layout.packet_end >= transport + 24)
