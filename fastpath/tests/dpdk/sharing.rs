@@ -30,14 +30,14 @@ fn copies_share_a_payload_on_every_virtual_driver() {
                 shapes.iter().flat_map(|(head, tail)| port.share(head, &source, *tail)).collect();
             drop(source);
             assert_eq!(pool.frames_in_use(), 1, "the copies hold the source's buffer");
-            port.transmit(&mut copies);
-            assert_eq!(pool.frames_in_use(), 0);
 
             let mut arrived = Burst::new();
             until("three copies", || {
+                port.transmit(&mut copies);
                 peer.receive(&mut arrived);
                 arrived.len() == 3
             });
+            assert_eq!(pool.frames_in_use(), 0);
             for (frame, (head, tail)) in arrived.iter().zip(shapes) {
                 assert_eq!(frame.as_ref(), [head, &bytes[tail..]].concat());
             }
