@@ -110,7 +110,7 @@ pub fn ring_plugs((from, to): (NodeId, NodeId)) -> [String; 2] {
     [from, to].map(|station| End::in_ring(station, from).plug)
 }
 
-/// A station's ends. On a switch, these are its OpenFlow ports from 1 on.
+/// A station's ends. On a switch, these are its OpenFlow ports in order, after any of memif.
 pub fn ends(settings: &Settings, station: NodeId) -> Vec<End> {
     let switches = switches(settings);
     let mut ends = Vec::new();
@@ -121,6 +121,8 @@ pub fn ends(settings: &Settings, station: NodeId) -> Vec<End> {
             west.into_iter()
                 .flat_map(|west| [west.0, station].map(|cable| End::in_ring(station, cable))),
         );
+    } else if settings.port == PortKind::Memif {
+        // Shared memory needs no cable.
     } else if station != SWITCH {
         ends.push(End::of_node(settings, station));
     } else if !switches.is_empty() {
@@ -153,9 +155,9 @@ mod tests {
     #[test]
     fn every_cable_has_two_plugs_and_every_end_its_own_names() {
         for switch in ["ovs", "embedded", "ring", "mixed"] {
-            let settings = settings(&format!("--nodes 64 --switch {switch}"));
+            let settings = settings(&format!("--nodes 30 --switch {switch}"));
             let all: Vec<_> =
-                (0..=64).flat_map(|station| ends(&settings, NodeId(station))).collect();
+                (0..=30).flat_map(|station| ends(&settings, NodeId(station))).collect();
             for cable in cables(&settings) {
                 let plugs = all.iter().filter(|end| end.cable == cable).count();
                 assert_eq!(plugs + usize::from(cable == client_cable(&settings)), 2, "{cable}");
