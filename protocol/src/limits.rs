@@ -19,7 +19,11 @@ pub const CHUNK_BYTES_MIN: u32 = 16 << 10;
 /// The largest chunk.
 pub const CHUNK_BYTES_MAX: u32 = 4 << 20;
 /// The most nodes in a replica set or a negotiating group.
-pub const MEMBERS_MAX: usize = 9;
+pub const GROUP_SIZE_MAX: usize = 9;
+/// The most members of a negotiating group, with one that is leaving beside its successor.
+pub const MEMBERS_MAX: usize = GROUP_SIZE_MAX + 1;
+/// The most partitions, and the most negotiating groups.
+pub const GROUPS_MAX: u16 = 4096;
 /// The most nodes in a cluster.
 pub const NODES_MAX: usize = 4096;
 /// The number of shards, the same in every cluster.

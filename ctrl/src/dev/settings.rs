@@ -3,7 +3,7 @@
 use super::{usage, wiring};
 use anyhow::Result;
 use bidcast_protocol::ids::NodeId;
-use bidcast_protocol::limits::{MEMBERS_MAX, MTU_MAX, MTU_MIN};
+use bidcast_protocol::limits::{GROUP_SIZE_MAX, MTU_MAX, MTU_MIN};
 use bidcast_protocol::map;
 use bidcast_protocol::units::parse_size;
 use clap::{Args, ValueEnum};
@@ -123,7 +123,7 @@ impl Settings {
     pub fn new(id: String, flags: &Flags) -> Result<Self> {
         let defaults = map::Settings::default();
         let port = flags.port.unwrap_or(PortKind::AfPacket);
-        let acks = flags.chunk_acks.filter(|&acks| usize::from(acks) <= MEMBERS_MAX);
+        let acks = flags.chunk_acks.filter(|&acks| usize::from(acks) <= GROUP_SIZE_MAX);
         let replicas = flags.replicas.unwrap_or(defaults.replicas.max(acks.unwrap_or(0)));
         let asked_fabric = flags.fabric.or(flags.output_only.then_some(FabricKind::Openflow));
         let switch = flags.switch.unwrap_or(match asked_fabric {

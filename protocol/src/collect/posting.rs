@@ -41,7 +41,7 @@ impl Posting {
     }
 
     pub(super) fn add<S, P>(&mut self, context: &Context<S, P>, id: ChunkId) {
-        let group = context.map.negotiating_groups().index_of(id.address());
+        let group = context.map.negotiating_groups().index_of(id.address()).into();
         let ids = self.gathering.entry(group).or_default();
         codec::append(&id, ids);
         if ids.len() >= BATCH_BYTES {

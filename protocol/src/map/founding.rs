@@ -1,10 +1,11 @@
-//! The first map of a cluster. Every node computes the same one from its configuration.
+//! The map that a node starts from. Every founder computes the same one from its configuration.
 
 use super::{
-    Block, ClusterMap, Collection, Fabric, Group, MapError, Member, Members, Placement, Roster,
-    SUBSET_CHANNELS, Seat, Settings, Standing, VOTERS_MAX, View, check_nodes,
+    ClusterMap, Collection, Group, MapError, Member, Members, Placement, Role, Roster, Seat,
+    Settings, Span, Standing, View, check_nodes,
 };
-use crate::ids::{ClusterId, Epoch, NodeId};
+use crate::hash::Address;
+use crate::ids::{ClusterId, Epoch};
 use std::collections::BTreeMap;
 
 /// Blocks for each group, at least. The more there are, the more even the groups' shares.
@@ -21,120 +22,94 @@ impl ClusterMap {
         nodes.sort_by_key(|node| node.id);
         check_nodes(&nodes)?;
         let copies = usize::from(settings.replicas).min(nodes.len());
-        let (ring, domains) = interleave_domains(&nodes);
-        if domains < copies {
-            return Err(MapError::TooFewDomains { copies, domains });
+        let domains = by_domain(&nodes);
+        if domains.len() < copies {
+            return Err(MapError::TooFewDomains { copies, domains: domains.len() });
         }
 
-        let replica_sets = (0..ring.len()).map(|first| pick(&ring, first, copies, copies));
+        // Neighbouring partitions lie in the same racks, so that switches can aggregate their rules.
+        let racked = domains.concat();
+        let stride = racked.len() / copies;
+        let replica_set = |first| pick(&racked, (0..copies).map(|it| first + it * stride), copies);
+        let partitions = tile((0..racked.len()).map(replica_set).collect());
+
+        let ring = interleave(&domains);
         let size = usize::from(settings.group_size).min(ring.len());
         // Groups follow one another around the ring until one ends where the first began.
         let count = (1..).find(|count| count * size % ring.len() == 0).unwrap_or(1);
-        let negotiating_groups = (0..count).map(|index| pick(&ring, index * size, copies, size));
+        let group = |index| pick(&ring, (0..size).map(|it| index * size + it), copies);
+        let negotiating_groups = tile((0..count).map(group).collect());
 
-        let mut partitions = tile(replica_sets);
-        let mut negotiating_groups = tile(negotiating_groups);
-        if settings.fabric != Fabric::Unicast {
-            let (sets, groups) = (&mut partitions.groups, &mut negotiating_groups.groups);
-            assign_channels(sets, groups, copies, settings.group_budget);
-        }
-        let roster = first_roster(&ring, &partitions.groups);
-        let map = Self { cluster, settings, nodes, partitions, negotiating_groups, roster };
-        map.check()?;
+        let epoch = Epoch(1);
+        let view = |set: &Group| {
+            let seats =
+                set.members.iter().map(|&node| Seat { node, since: epoch, is_complete: true });
+            View { epoch, primary: None, seats: seats.collect(), is_blocked: true }
+        };
+        let mut roster = Roster {
+            epoch,
+            voters: ring.iter().take(Roster::voters_for(ring.len())).map(|it| it.id).collect(),
+            transit: None,
+            roles: vec![Role::Active; nodes.len()],
+            standings: vec![Standing::default(); nodes.len()],
+            copies: u8::try_from(copies).expect("at most the replicas"),
+            views: partitions.groups().iter().map(view).collect(),
+            partitions,
+            negotiating_groups,
+            is_placing: false,
+            collection: Collection::default(),
+            scrub: Epoch(0),
+            nodes,
+        };
+        roster.assign_channels(&settings, None);
+        Self::checked(cluster, settings, roster)
+    }
+
+    /// The map of epoch 0, for a node that founds nothing, and waits to hear from its cluster.
+    pub fn joining(cluster: ClusterId, settings: Settings, me: Member) -> Result<Self, MapError> {
+        let mut map = Self::founding(cluster, settings, vec![me])?;
+        map.roster.epoch = Epoch(0);
         Ok(map)
     }
 }
 
-/// A fourth voter would add nothing that three don't survive. Two nodes both vote, so that the
-/// map outlives either one's disk.
-fn first_roster(ring: &[&Member], sets: &[Group]) -> Roster {
-    let epoch = Epoch(1);
-    let voters = if ring.len() >= VOTERS_MAX { VOTERS_MAX } else { 3 };
-    let view = |set: &Group| {
-        let seats = set.members.iter().map(|&node| Seat { node, since: epoch, is_complete: true });
-        View { epoch, primary: None, seats: seats.collect(), is_blocked: true }
-    };
-    Roster {
-        epoch,
-        voters: ring.iter().take(voters).map(|node| node.id).collect(),
-        standings: vec![Standing::default(); ring.len()],
-        views: sets.iter().map(view).collect(),
-        collection: Collection::default(),
-        scrub: Epoch(0),
-    }
+/// The nodes of each failure domain, in the order of the domains' first nodes.
+fn by_domain(nodes: &[Member]) -> Vec<Vec<&Member>> {
+    let mut domains = BTreeMap::<&str, Vec<&Member>>::new();
+    nodes.iter().for_each(|node| domains.entry(&node.failure_domain).or_default().push(node));
+    let mut domains: Vec<_> = domains.into_values().collect();
+    domains.sort_by_key(|nodes| nodes[0].id);
+    domains
 }
 
-/// The nodes in an order that takes one from each failure domain in turn, and the domains' count.
-fn interleave_domains(nodes: &[Member]) -> (Vec<&Member>, usize) {
-    let mut seen = BTreeMap::<&str, usize>::new();
-    let mut ranked = Vec::new();
-    for node in nodes {
-        let rank = seen.entry(&node.failure_domain).or_default();
-        ranked.push((*rank, node));
-        *rank += 1;
-    }
+/// The nodes in an order that takes one from each failure domain in turn.
+fn interleave<'a>(domains: &[Vec<&'a Member>]) -> Vec<&'a Member> {
+    let mut ranked: Vec<_> = domains.iter().flat_map(|it| it.iter().enumerate()).collect();
     ranked.sort_by_key(|&(rank, node)| (rank, node.id));
-    (ranked.into_iter().map(|(_, node)| node).collect(), seen.len())
+    ranked.into_iter().map(|(_, &node)| node).collect()
 }
 
-/// `size` nodes from `first` on around the ring, of which the first `apart` share no domain.
-fn pick(ring: &[&Member], first: usize, apart: usize, size: usize) -> Members {
-    let around = || (first..first + ring.len()).map(|at| ring[at % ring.len()]);
+/// The nodes at `places` in `ring`, or the next that will do. The first `apart` share no domain.
+fn pick(ring: &[&Member], places: impl Iterator<Item = usize>, apart: usize) -> Members {
     let mut picked: Vec<&Member> = Vec::new();
-    for node in around() {
-        if picked.len() < apart && picked.iter().all(|it| it.failure_domain != node.failure_domain)
-        {
-            picked.push(node);
-        }
-    }
-    for node in around() {
-        if picked.len() < size && picked.iter().all(|it| it.id != node.id) {
-            picked.push(node);
-        }
+    for place in places {
+        let clashes = |node: &Member, other: &Member| {
+            other.id == node.id
+                || picked.len() < apart && other.failure_domain == node.failure_domain
+        };
+        let mut around = (place..place + ring.len()).map(|at| ring[at % ring.len()]);
+        let found = around.find(|node| picked.iter().all(|other| !clashes(node, other)));
+        picked.extend(found);
     }
     picked.iter().map(|node| node.id).collect()
 }
 
-/// Cuts the hash space into equal blocks and deals them to the groups.
-fn tile(members: impl Iterator<Item = Members>) -> Placement {
-    let group = |members| Group { members, channel: None, subset_channels: 0, subset_sizes: 0 };
-    let groups: Vec<Group> = members.map(group).collect();
-    let count = (groups.len() * BLOCKS_PER_GROUP).next_power_of_two();
-    let prefix_length = u8::try_from(count.ilog2()).expect("under 32 bits");
-    let owners = (0u16..).take(groups.len()).cycle();
-    let block = |(index, group): (u32, u16)| Block {
-        first: index << (32 - prefix_length),
-        prefix_length,
-        group,
-    };
-    Placement { blocks: (0..).zip(owners).take(count).map(block).collect(), groups }
-}
-
-/// Spends the group budget where it saves most: on whole groups, then on the subsets that take a
-/// chunk's copies, then on the smaller ones that take missing copies.
-fn assign_channels(sets: &mut [Group], groups: &mut [Group], copies: usize, budget: u32) {
-    let mut channels = BTreeMap::<Vec<NodeId>, u32>::new();
-    let mut used = 0;
-    for group in groups.iter_mut().chain(sets).filter(|group| group.members.len() > 1) {
-        let mut members = group.members.to_vec();
-        members.sort_unstable();
-        if used < budget && !channels.contains_key(&members) {
-            channels.insert(members.clone(), used);
-            used += 1;
-        }
-        group.channel = channels.get(&members).copied();
-    }
-    for (group, index) in groups.iter_mut().zip(0..) {
-        group.subset_channels = used + index * SUBSET_CHANNELS;
-    }
-    for size in (2..=copies).rev() {
-        for group in groups.iter_mut() {
-            let is_subset = |mask: u16| u32::from(mask.count_ones() as usize == size);
-            let subsets: u32 = (1..group.all()).map(is_subset).sum();
-            if subsets > 0 && used + subsets <= budget {
-                used += subsets;
-                group.subset_sizes |= 1 << size;
-            }
-        }
-    }
+/// Cuts the hash space into equal blocks, and gives each group a run of them.
+fn tile(members: Vec<Members>) -> Placement {
+    let count = members.len() as u64;
+    let blocks = (members.len() * BLOCKS_PER_GROUP).next_power_of_two() as u64;
+    let start = |index: u64| index * blocks / count * (Span::SPACE / blocks);
+    let address = |place| Address(u32::try_from(place).expect("within the space"));
+    let span = |index| Span { first: address(start(index)), last: address(start(index + 1) - 1) };
+    Placement::new(members.into_iter().zip(0..).map(|(it, at)| Group::new(span(at), it)).collect())
 }

@@ -1,8 +1,8 @@
 //! What the roster makes of the placement: the nodes that serve now.
 
-use super::{ClusterMap, Group, MapError, Mask, Roster, Seat, Standing, View};
+use super::{ClusterMap, Group, MapError, Mask, Role, Roster, Seat, Standing, View};
 use crate::codec::{self, FormatError};
-use crate::hash::{Address, checksum};
+use crate::hash::Address;
 use crate::ids::{NodeId, Partition};
 
 const ROSTER_FORMAT: u8 = 1;
@@ -27,17 +27,12 @@ impl ClusterMap {
 
     /// This map with another roster, if that fits it.
     pub fn with_roster(&self, roster: Roster) -> Result<Self, MapError> {
-        let map = Self { roster, ..self.clone() };
-        map.check_roster()?;
-        Ok(map)
+        Self::checked(self.cluster, self.settings, roster)
     }
 
-    /// A digest of all that comes from the configuration, which nodes must agree on.
-    pub fn configuration_digest(&self) -> u64 {
-        let Self { cluster, settings, nodes, partitions, negotiating_groups, roster: _ } = self;
-        let mut bytes = Vec::new();
-        codec::append(&(cluster, settings, nodes, partitions, negotiating_groups), &mut bytes);
-        checksum(&bytes)
+    /// The role of `node`. A stranger counts as lost.
+    pub fn role(&self, node: NodeId) -> Role {
+        self.index_of(node).map_or(Role::Lost, |index| self.roster.roles[index])
     }
 
     /// The standing of `node`. A stranger is down.
@@ -58,7 +53,7 @@ impl ClusterMap {
 
     /// The partition of `address`.
     pub fn partition(&self, address: Address) -> Partition {
-        Partition(self.partitions.block(address).group)
+        Partition(self.partitions().index_of(address))
     }
 
     /// The nodes that `partition` belongs to.
@@ -66,7 +61,7 @@ impl ClusterMap {
     /// # Panics
     /// If this map has no such partition.
     pub fn replica_set(&self, partition: Partition) -> &Group {
-        &self.partitions.groups[usize::from(partition.0)]
+        &self.partitions().groups()[usize::from(partition.0)]
     }
 
     /// The nodes that serve `partition`.
@@ -82,7 +77,7 @@ impl ClusterMap {
         (0..=u16::MAX).map(Partition).zip(&self.roster.views)
     }
 
-    /// Whether `seat` stands in for a node of the replica set.
+    /// Whether `seat` stands in for a node of the replica set, which is away or has yet to catch up.
     pub fn is_handoff(&self, partition: Partition, seat: &Seat) -> bool {
         self.replica_set(partition).index_of(seat.node).is_none()
     }
@@ -105,6 +100,19 @@ impl ClusterMap {
         seats.len() == self.replica_set(partition).members.len() && seats.iter().all(is_whole)
     }
 
+    /// Whether nothing is on its way from one node to another, and nothing waits for a node.
+    pub fn is_at_rest(&self) -> bool {
+        let is_at_rest = |group: &Group| self.up_members(group) == group.staying();
+        self.views().all(|(partition, _)| self.is_whole(partition))
+            && self.negotiating_groups().groups().iter().all(is_at_rest)
+    }
+
+    /// Whether `node` has no part in any replica set, view or negotiating group.
+    pub fn is_idle(&self, node: NodeId) -> bool {
+        self.groups().all(|group| group.index_of(node).is_none())
+            && self.roster.views.iter().all(|view| view.seat(node).is_none())
+    }
+
     /// Whether fewer complete copies of `partition` are up than a write needs.
     pub fn is_at_risk(&self, partition: Partition) -> bool {
         let seats = self.view(partition).seats.iter();
@@ -123,9 +131,9 @@ impl ClusterMap {
         self.copies().min(2)
     }
 
-    /// The copies of a chunk that the members of `group` who are up can keep apart.
+    /// The copies of a chunk that the members of `group` who are up and stay can keep apart.
     pub fn copies_in(&self, group: &Group) -> usize {
-        match self.up_members(group) {
+        match self.up_members(group) & group.staying() {
             up if up == group.all() => self.copies(),
             up => self.count_domains(group, up).min(self.copies()),
         }
@@ -151,7 +159,8 @@ impl ClusterMap {
     }
 
     pub(super) fn check_roster(&self) -> Result<(), MapError> {
-        let Roster { epoch, voters, standings, views, collection, scrub } = &self.roster;
+        let Roster { epoch, nodes, voters, roles, standings, views, collection, scrub, .. } =
+            &self.roster;
         let is_voter = |(at, node): (usize, &NodeId)| {
             self.node(*node).is_some() && !voters[..at].contains(node)
         };
@@ -166,8 +175,12 @@ impl ClusterMap {
                 && view.seats.iter().enumerate().all(is_seat)
                 && view.primary.is_none_or(leads)
         };
-        let fits = standings.len() == self.nodes.len()
-            && views.len() == self.partitions.groups.len()
+        let fits = standings.len() == nodes.len()
+            && roles.len() == nodes.len()
+            && (1..=self.settings.replicas).contains(&self.roster.copies)
+            && views.len() == self.partitions().groups().len()
+            && self.partitions().groups().iter().all(|set| set.leaving == 0)
+            && self.roster.transit.is_none_or(|it| self.node(it.node()).is_some())
             && !voters.is_empty()
             && voters.iter().enumerate().all(is_voter)
             && collection.swept <= collection.started

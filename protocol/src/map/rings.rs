@@ -1,9 +1,9 @@
 //! NICE's virtual rings: two prefixes of IP addresses, each an image of the hash space.
 
-use super::{ClusterMap, MapError};
+use super::{ClusterMap, Group, MapError};
 use crate::hash::Address;
 use crate::ids::Partition;
-use ipnet::Ipv4Net;
+use ipnet::{Ipv4Net, Ipv4Subnets};
 use serde::{Deserialize, Serialize};
 use std::net::Ipv4Addr;
 
@@ -56,33 +56,37 @@ impl Rings {
 }
 
 impl ClusterMap {
-    /// Where to send for `address` in `ring`. It is the start of the block, so that a client has few
-    /// addresses to resolve; any other address of the block does as well.
+    /// Where to send for `address` in `ring`. It is the start of the partition, so that a client has
+    /// few addresses to resolve; any other address of the partition does as well.
     pub fn ring_address(&self, ring: Ipv4Net, address: Address) -> Ipv4Addr {
-        Rings::place(ring, Address(self.partitions.block(address).first))
+        Rings::place(ring, self.partitions().group(address).span.first)
     }
 
     /// The blocks of `ring`, each with its partition.
     pub fn ring_blocks(&self, ring: Ipv4Net) -> impl Iterator<Item = (Ipv4Net, Partition)> + '_ {
-        self.partitions.blocks.iter().filter_map(move |block| {
-            let net = Ipv4Net::new(
-                Rings::place(ring, Address(block.first)),
-                ring.prefix_len() + block.prefix_length,
-            );
-            Some((net.ok()?, Partition(block.group)))
+        self.partitions().in_order().flat_map(move |(index, set)| {
+            let [first, last] = [set.span.first, set.span.last].map(|it| Rings::place(ring, it));
+            Ipv4Subnets::new(first, last, 0).map(move |net| (net, Partition(index)))
         })
+    }
+
+    /// A partition starts at a multiple of this. One address of a ring stands for so many.
+    pub fn granule(&self) -> u32 {
+        let longest = |it: Rings| it.unicast.prefix_len().max(it.multicast.prefix_len());
+        1 << self.settings.rings.map_or(8, longest).min(31)
     }
 
     pub(super) fn check_rings(&self) -> Result<(), MapError> {
         let Some(rings) = self.settings.rings else { return Ok(()) };
         for ring in [rings.unicast, rings.multicast] {
-            if self.ring_blocks(ring).count() < self.partitions.blocks.len() {
+            let fits = |set: &Group| set.span.first.0.trailing_zeros() >= ring.prefix_len().into();
+            if ring.prefix_len() > 28 || !self.partitions().groups().iter().all(fits) {
                 return Err(MapError::Ring(
                     ring,
                     "is too small: it needs 32 addresses for each node",
                 ));
             }
-            if self.nodes.iter().any(|node| ring.contains(&node.address)) {
+            if self.nodes().iter().any(|node| ring.contains(&node.address)) {
                 return Err(MapError::Ring(ring, "holds the address of a node"));
             }
         }

@@ -1,5 +1,7 @@
-//! The part of the cluster map that changes: who is up, and who serves each partition.
+//! The part of the cluster map that changes: the nodes, what belongs to each, and who serves it.
 
+use super::{Member, Placement};
+use crate::hash::Address;
 use crate::ids::{Boot, Epoch, Incarnation, NodeId};
 use arrayvec::ArrayVec;
 use serde::{Deserialize, Serialize};
@@ -36,6 +38,51 @@ pub struct Standing {
     pub life: Option<Life>,
     /// Whether it serves.
     pub is_up: bool,
+}
+
+/// What an operator wants of a node.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Role {
+    /// It bids, and is auctioned away if it is gone for long.
+    Active,
+    /// It keeps what it has, however long it is gone.
+    Maintenance,
+    /// It hands over all that it has, and its vote.
+    Draining,
+    /// The same, and then it leaves the map.
+    Removing,
+    /// The same, but it isn't waited for: its data is made up from other copies.
+    Lost,
+}
+
+impl Role {
+    /// Whether it is to hold data.
+    pub fn stays(self) -> bool {
+        matches!(self, Self::Active | Self::Maintenance)
+    }
+
+    /// Whether it is to leave the map.
+    pub fn is_removal(self) -> bool {
+        matches!(self, Self::Removing | Self::Lost)
+    }
+}
+
+/// A node that takes part in Raft, but grants no leases.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub enum Transit {
+    /// It becomes a voter once Raft has given it a vote.
+    Joining(NodeId),
+    /// Raft has yet to take its vote away.
+    Leaving(NodeId),
+}
+
+impl Transit {
+    /// The node.
+    pub fn node(self) -> NodeId {
+        let (Self::Joining(node) | Self::Leaving(node)) = self;
+        node
+    }
 }
 
 /// A node's place in a [`View`].
@@ -101,12 +148,26 @@ pub struct Collection {
 pub struct Roster {
     /// The map's number.
     pub epoch: Epoch,
+    /// The nodes, in the order of their ids.
+    pub nodes: Vec<Member>,
+    /// One for each node.
+    pub roles: Vec<Role>,
+    /// One for each node.
+    pub standings: Vec<Standing>,
     /// The nodes that vote and grant leases.
     pub voters: ArrayVec<NodeId, VOTERS_MAX>,
-    /// One for each node, in the order of their ids.
-    pub standings: Vec<Standing>,
-    /// One for each replica set.
+    /// The node that is becoming a voter, or ceasing to be one.
+    pub transit: Option<Transit>,
+    /// The copies that are kept of everything: the replicas, if there are as many failure domains.
+    pub copies: u8,
+    /// Where records live.
+    pub partitions: Placement,
+    /// One for each partition.
     pub views: Vec<View>,
+    /// Where chunks live.
+    pub negotiating_groups: Placement,
+    /// The auction may have more to move.
+    pub is_placing: bool,
     /// Garbage collection.
     pub collection: Collection,
     /// The epoch in which an operator last asked for a scrub.
@@ -122,6 +183,27 @@ impl Roster {
     /// Whether a round of garbage collection is marking.
     pub fn is_marking(&self) -> bool {
         self.collection.started == self.epoch
+    }
+
+    /// The voters that a cluster of so many nodes has. A fourth would add nothing that three don't
+    /// survive. Two nodes both vote, so that the map outlives either one's disk.
+    pub fn voters_for(nodes: usize) -> usize {
+        if nodes >= VOTERS_MAX { VOTERS_MAX } else { nodes.min(3) }
+    }
+
+    /// The nodes that take part in Raft: the voters, and the one in transit.
+    pub fn electors(&self) -> impl Iterator<Item = NodeId> + '_ {
+        self.voters.iter().copied().chain(self.transit.map(Transit::node))
+    }
+
+    /// Makes a new partition of the addresses from `cut` on, on the same nodes. Both halves start a
+    /// new term. The new one prefers the next member as its primary.
+    pub fn split(&mut self, cut: Address) -> bool {
+        let Some(index) = self.partitions.split(cut) else { return false };
+        self.views[index].epoch = self.epoch;
+        self.views.push(self.views[index].clone());
+        self.partitions.groups[self.views.len() - 1].members.rotate_left(1);
+        true
     }
 
     /// The voters that make a majority.

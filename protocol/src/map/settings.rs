@@ -1,7 +1,9 @@
 //! The settings that all nodes and clients of a cluster share.
 
 use super::{MapError, Rings};
-use crate::limits::{CHUNK_BYTES_MAX, CHUNK_BYTES_MIN, MEMBERS_MAX, MTU_MAX, MTU_MIN, SHARD_COUNT};
+use crate::limits::{
+    CHUNK_BYTES_MAX, CHUNK_BYTES_MIN, GROUP_SIZE_MAX, MTU_MAX, MTU_MIN, SHARD_COUNT,
+};
 use crate::time::Rate;
 use serde::{Deserialize, Serialize};
 use std::net::Ipv4Addr;
@@ -77,7 +79,7 @@ impl Settings {
             return Err(MapError::RingsAndFabric);
         }
         self.rings.as_ref().map_or(Ok(()), Rings::validate)?;
-        let members_max = MEMBERS_MAX as u64;
+        let members_max = GROUP_SIZE_MAX as u64;
         within("mtu", self.mtu, MTU_MIN.into(), MTU_MAX.into())?;
         within("replicas", self.replicas, 1, members_max)?;
         if let Some(acks) = self.chunk_acks {

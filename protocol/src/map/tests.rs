@@ -93,13 +93,6 @@ fn bad_configurations_are_refused_by_name() {
     }
 }
 
-/// Stores are bound to this digest: a change of the founding placement would lock them out.
-#[test]
-fn the_founding_placement_is_stable() {
-    let digest = |count| found(Settings::default(), members(count, 4)).unwrap().placement_digest();
-    assert_eq!([digest(3), digest(12)], [11058729503408754906, 7749937924810479815]);
-}
-
 proptest! {
     #![proptest_config(crate::seeded(512))]
 

@@ -104,5 +104,5 @@ impl Census {
 }
 
 fn group_of(map: &ClusterMap, id: &ChunkId) -> usize {
-    map.negotiating_groups().index_of(id.address())
+    map.negotiating_groups().index_of(id.address()).into()
 }
