@@ -143,6 +143,9 @@ impl Core {
                     .collect();
                 let leader = status.leader.map(|it| it.0);
                 tracing::info!(%epoch, ?down, leader, progress.partitions_behind, "the cluster map has changed");
+                if map.node(self.engine.node().id()).is_none() {
+                    tracing::warn!("this node is no longer in the cluster, and may be stopped");
+                }
             }
             if (old.is_leased, old.fitness, &old.unreachable) != (*is_leased, *fitness, unreachable)
             {

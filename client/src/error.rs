@@ -4,7 +4,7 @@ use bidcast_protocol::codec::FormatError;
 use bidcast_protocol::hash::ChunkId;
 use bidcast_protocol::ids::NodeId;
 use bidcast_protocol::initiator::Failure;
-use bidcast_protocol::map::MapError;
+use bidcast_protocol::map::{MapError, Objection};
 use bidcast_protocol::wire::{Obstacle, Refusal};
 use std::io;
 
@@ -51,6 +51,9 @@ pub enum Error {
     /// Garbage can't be collected now.
     #[error("garbage can't be collected: {0}")]
     Hindered(Obstacle),
+    /// A change of the nodes is refused.
+    #[error("{0}")]
+    Objected(Objection),
     /// The cluster map has changed under a page of a listing. [`crate::Listing`] gets over that.
     #[error("the cluster map has changed")]
     MapChanged,
@@ -106,6 +109,7 @@ impl From<Failure> for Error {
             Failure::HoldLapsed => Self::UploadLapsed,
             Failure::NoLeader => Self::NoLeader,
             Failure::Hindered(obstacle) => Self::Hindered(obstacle),
+            Failure::Objected(objection) => Self::Objected(objection),
             Failure::Refused(refusal) => match refusal {
                 Refusal::Busy | Refusal::WrongEpoch | Refusal::NoReservation => Self::Busy,
                 Refusal::Invalid => {

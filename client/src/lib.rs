@@ -25,6 +25,7 @@ mod driver;
 mod error;
 mod hold;
 mod listing;
+mod nodes;
 mod status;
 mod switches;
 mod udp;
@@ -32,7 +33,7 @@ mod upload;
 
 pub use bidcast_protocol::ids::{BucketId, NodeId, Version};
 pub use bidcast_protocol::limits::{KEY_BYTES_MAX, OBJECT_BYTES_MAX};
-pub use bidcast_protocol::map::Rings;
+pub use bidcast_protocol::map::{Member, Objection, Rings, Role};
 pub use bidcast_protocol::storage::Damage;
 pub use bidcast_protocol::wire::switches::{
     FlowReport, GroupReport, HostReport, LinkReport, Purpose, SwitchReport,

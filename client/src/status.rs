@@ -6,6 +6,7 @@ use bidcast_protocol::initiator::{Answer, Operation};
 use bidcast_protocol::map::{ClusterMap, Member, View};
 use bidcast_protocol::units::format_size;
 use bidcast_protocol::wire::{Fitness, NodeStatus};
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 /// How often the nodes are asked again if the map changes meanwhile.
@@ -59,19 +60,23 @@ impl Client {
     /// Asks every node for its state. A silent node holds this up for a second.
     pub async fn status(&self) -> Result<Status, Error> {
         let mut map = self.map().await?;
-        let mut statuses = self.ask_nodes(map.nodes().iter().map(|it| it.id)).await;
-        for _ in 0..LOOKS {
-            map = self.map().await?;
-            for (status, member) in statuses.iter_mut().zip(map.nodes()) {
-                if status.as_ref().is_some_and(|it| it.epoch < map.epoch() && map.is_up(member.id))
-                {
-                    *status = self.ask_nodes([member.id]).await.remove(0);
-                }
+        let mut statuses = BTreeMap::<NodeId, Option<NodeStatus>>::new();
+        for look in 0..=LOOKS {
+            if look > 0 {
+                map = self.map().await?;
             }
-            if statuses.iter().flatten().all(|it| it.epoch == map.epoch()) {
+            let is_stale = |&node: &NodeId| {
+                let is_old = |it: &NodeStatus| it.epoch < map.epoch() && map.is_up(node);
+                statuses.get(&node).is_none_or(|status| status.as_ref().is_some_and(is_old))
+            };
+            let stale: Vec<_> = map.nodes().iter().map(|it| it.id).filter(is_stale).collect();
+            statuses.extend(stale.iter().copied().zip(self.ask_nodes(stale.clone()).await));
+            statuses.retain(|&node, _| map.node(node).is_some());
+            if look > 0 && statuses.values().flatten().all(|it| it.epoch == map.epoch()) {
                 break;
             }
         }
+        let statuses = statuses.into_values();
         let configuration = map.configuration_digest();
         let report = |(member, status): (&Member, Option<NodeStatus>)| NodeReport {
             problem: match &status {
@@ -123,8 +128,13 @@ fn problem(map: &ClusterMap, node: NodeId, status: &NodeStatus) -> Option<String
     let cut_off: Vec<_> = cut_off.map(NodeId::to_string).collect();
     let seats =
         map.views().filter_map(|(partition, view)| Some((partition, view, view.seat(node)?)));
-    let behind =
-        seats.filter(|&(partition, _, seat)| !seat.is_complete && !map.is_handoff(partition, seat));
+    // A partition that is only moving has all its copies.
+    let is_short = |view: &View| {
+        view.seats.iter().filter(|it| it.is_complete && map.is_up(it.node)).count() < map.copies()
+    };
+    let behind = seats.filter(|&(partition, view, seat)| {
+        !seat.is_complete && !map.is_handoff(partition, seat) && is_short(view)
+    });
     let (behind, orphaned) = behind.fold((0, 0), |(all, orphaned), (_, view, _)| {
         (all + 1, orphaned + usize::from(view.seats.iter().all(|it| !it.is_complete)))
     });

@@ -1,7 +1,7 @@
 //! Turns an error into a message and an exit status.
 
 use crate::output::printable;
-use bidcast_client::Error;
+use bidcast_client::{Error, Objection};
 use std::io::{self, ErrorKind};
 use std::process::ExitCode;
 
@@ -36,8 +36,9 @@ pub fn report(error: &anyhow::Error) -> ExitCode {
         warn(error);
     }
     ExitCode::from(match client_error {
-        Some(Error::Config(_) | Error::Invalid(_)) => 2,
+        Some(Error::Config(_) | Error::Invalid(_) | Error::Objected(Objection::Unfit)) => 2,
         Some(Error::NoSuchBucket(_) | Error::NoSuchKey(_)) => 3,
+        Some(Error::Objected(Objection::NoSuchNode(_))) => 3,
         Some(Error::ConditionFailed(_) | Error::BucketExists(_)) => 4,
         _ if error.is::<UsageError>() => 2,
         _ if error.is::<UnmetConditions>() => 4,

@@ -8,6 +8,7 @@ mod dev;
 mod exit;
 mod inspect;
 mod location;
+mod node;
 mod output;
 mod recover;
 mod remove;
@@ -74,6 +75,12 @@ enum Command {
     Rm(remove::Rm),
     /// Show the cluster's health and each node's state
     Status,
+    /// List, add, drain or remove nodes
+    #[command(subcommand)]
+    Node(node::Command),
+    /// Show the partitions
+    #[command(subcommand)]
+    Partition(node::Partitions),
     /// Show where a key belongs: its nodes, and its virtual addresses and rules if it has any
     Locate(switch::Locate),
     /// Show the switches that the cluster programs
@@ -102,6 +109,8 @@ fn main() -> ExitCode {
         Command::Stat(stat) => stat.run(&global),
         Command::Rm(rm) => rm.run(&global),
         Command::Status => status::run(&global),
+        Command::Node(command) => command.run(&global),
+        Command::Partition(node::Partitions::Ls) => node::partitions(&global),
         Command::Locate(locate) => locate.run(&global),
         Command::Switch(command) => command.run(&global),
         Command::Scrub(options) => chores::scrub(&global, &options),

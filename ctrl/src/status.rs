@@ -62,7 +62,7 @@ pub fn readiness(config: &Path) -> Result<Readiness> {
     }
 }
 
-fn problem(node: &NodeReport) -> Option<String> {
+pub fn problem(node: &NodeReport) -> Option<String> {
     node.problem.as_ref().map(|problem| format!("node {}: {problem}", node.member.id))
 }
 
@@ -79,6 +79,7 @@ fn activity(status: &NodeStatus) -> String {
     match status.progress.scrub_percent {
         Some(percent) => format!("{state}, scrubbing: {percent}%"),
         None if status.progress.is_sweeping => format!("{state}, collecting garbage"),
+        None if status.progress.partitions_behind > 0 => format!("{state}, taking partitions over"),
         None => state.into(),
     }
 }

@@ -5,7 +5,7 @@
 
 use crate::host::{Host, HostError};
 use crate::port::{Burst, Port};
-use bidcast_protocol::ids::Lane;
+use bidcast_protocol::ids::{Epoch, Lane};
 use bidcast_protocol::node::Node;
 use bidcast_protocol::time::Instant;
 use bidcast_protocol::wire::Sink;
@@ -42,18 +42,18 @@ pub struct Engine<P: Port, D: Device> {
     node: Node<Store<D>>,
     udp_ports: Range<u16>,
     stray_datagrams: u64,
+    /// The map that the host's groups are those of.
+    epoch: Epoch,
 }
 
 impl<P: Port, D: Device> Engine<P, D> {
     /// Joins the node's multicast groups.
-    pub fn new(mut host: Host<P>, node: Node<Store<D>>, now: Instant) -> Result<Self, HostError> {
-        let map = node.map();
-        host.set_groups(&map.multicast_addresses(node.id()), now)?;
-        if let Some(rings) = map.settings().rings {
-            host.serve_rings(rings, map.roster().voters.contains(&node.id()));
-        }
+    pub fn new(host: Host<P>, node: Node<Store<D>>, now: Instant) -> Result<Self, HostError> {
+        let (map, epoch) = (node.map(), node.map().epoch());
         let udp_ports = map.udp_port(Lane(0))..map.udp_port(Lane(map.settings().lanes));
-        Ok(Self { host, node, udp_ports, stray_datagrams: 0 })
+        let mut engine = Self { host, node, udp_ports, stray_datagrams: 0, epoch };
+        engine.follow_map(now)?;
+        Ok(engine)
     }
 
     /// Receives a burst, runs the protocols, drives the device, fires timers and transmits. It
@@ -120,9 +120,23 @@ impl<P: Port, D: Device> Engine<P, D> {
         });
     }
 
+    fn follow_map(&mut self, now: Instant) -> Result<(), HostError> {
+        let (map, me) = (self.node.map(), self.node.id());
+        self.epoch = map.epoch();
+        if let Some(rings) = map.settings().rings {
+            self.host.serve_rings(rings, map.roster().voters.contains(&me));
+        }
+        self.host.set_groups(&map.multicast_addresses(me), now)
+    }
+
     fn transmit(&mut self, now: Instant) -> Instant {
         let sink = &mut HostSink { host: &mut self.host, now, first_port: self.udp_ports.start };
-        let deadline = self.node.poll(now, sink).min(self.host.poll_timers(now));
+        let deadline = self.node.poll(now, sink);
+        if self.epoch != self.node.map().epoch() {
+            // With too many groups it keeps the old ones, and gets what it misses by unicast.
+            self.follow_map(now).ok();
+        }
+        let deadline = deadline.min(self.host.poll_timers(now));
         self.host.flush();
         deadline
     }

@@ -1,6 +1,7 @@
 //! Bidcast's formats and protocols, as state machines that do no I/O and are handed the time.
 #![forbid(unsafe_code)]
 
+mod auction;
 pub mod auth;
 pub mod codec;
 mod collect;

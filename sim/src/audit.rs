@@ -10,10 +10,10 @@ use std::ops::ControlFlow;
 /// Checks that each record is on just its replica set, in one version, and that each chunk is in
 /// as many failure domains as it should be.
 pub(crate) fn check_copies(world: &World) -> Result<(), String> {
-    let map = world.founding_map();
+    let map = world.map();
     let mut records = BTreeMap::<OwnedKey, Vec<_>>::new();
     let mut chunks = BTreeMap::<ChunkId, Vec<NodeId>>::new();
-    for node in world.node_ids().filter_map(|id| world.node(id)) {
+    for node in world.map().nodes().iter().filter_map(|it| world.node(it.id)) {
         node.storage().scan(ShardSet::ALL, OwnedKey::default().view(), &mut |key, info| {
             if info.summary.is_some() {
                 records.entry(key.into()).or_default().push((
@@ -49,7 +49,12 @@ pub(crate) fn check_copies(world: &World) -> Result<(), String> {
 
 /// Checks that nothing is left but the record of one bucket.
 pub(crate) fn check_empty(world: &World) -> Result<(), String> {
-    let usages = world.node_ids().filter_map(|id| world.node(id)).map(|it| it.storage().usage());
+    let usages = world
+        .map()
+        .nodes()
+        .iter()
+        .filter_map(|it| world.node(it.id))
+        .map(|it| it.storage().usage());
     let left: Vec<_> = usages.map(|it| (it.records, it.tombstones, it.chunks)).collect();
     match left.iter().all(|&(records, tombstones, chunks)| records <= 1 && tombstones + chunks == 0)
     {

@@ -44,7 +44,7 @@ impl World {
     /// Ends a node and gives it a blank disk.
     pub fn replace_disk(&mut self, node: NodeId) {
         self.kill(node);
-        self.disks[index(node)] = self.blank_disk();
+        self.disks[index(node)].0 = self.blank_disk(self.disks[index(node)].1);
     }
 
     /// Stops a machine as SIGSTOP would, or lets it go on. Its clock runs, and frames queue up.
@@ -108,7 +108,9 @@ impl World {
     pub(crate) fn station(&self, machine: Machine) -> usize {
         match machine {
             Machine::Node(node) => index(node),
-            Machine::Client(client) => self.disks.len() + client,
+            Machine::Client(client) => {
+                usize::from(self.setup().nodes + self.setup().spares) + client
+            }
         }
     }
 }

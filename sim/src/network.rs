@@ -85,14 +85,22 @@ impl Network {
         }
     }
 
-    /// Adds a station that is in `groups`. Stations are numbered in the order of joining.
-    pub(crate) fn attach(&mut self, now: Instant, mac: MacAddress, groups: &[Ipv4Addr]) {
-        let groups = groups.iter().map(|&group| MacAddress::of_group(group));
-        for MacAddress(address) in groups.chain([mac, MacAddress::BROADCAST]) {
+    /// Adds a station. Stations are numbered in the order of joining.
+    pub(crate) fn attach(&mut self, now: Instant, mac: MacAddress) {
+        for MacAddress(address) in [mac, MacAddress::BROADCAST] {
             self.table.entry(address).or_default().push(self.links.len());
         }
         self.links.push(Link::default());
         self.switches.iter_mut().for_each(|switches| switches.attach(now));
+    }
+
+    /// Puts a station into just these multicast groups.
+    pub(crate) fn set_groups(&mut self, station: usize, groups: &[Ipv4Addr]) {
+        let multicast = self.table.iter_mut().filter(|(address, _)| address[0] == 1);
+        multicast.for_each(|(_, stations)| stations.retain(|&it| it != station));
+        for &group in groups {
+            self.table.entry(MacAddress::of_group(group).0).or_default().push(station);
+        }
     }
 
     pub(crate) fn traffic(&self, station: usize) -> Traffic {

@@ -1,10 +1,11 @@
 //! One seed's run: a random cluster, storms of faults, and the checks after each.
 
 use crate::history::Violation;
+use crate::reshape::Reshaping;
 use crate::storm::{Storm, pick, some_time, weather};
 use crate::workload::{HOT_KEYS, KEYS, Workload};
 use crate::{Setup, Weather, Wiring, World, audit, content};
-use bidcast_client::{Bucket, Bytes, Client, Condition, Error, Health, PutOptions};
+use bidcast_client::{Bucket, Bytes, Client, Condition, Error, Health, PutOptions, Role, Status};
 use bidcast_protocol::map::Fabric;
 use bidcast_protocol::node::Event;
 use bidcast_protocol::time::{Duration, Rate};
@@ -132,21 +133,32 @@ impl Scenario {
         world.log(format_args!("{weather:?}, {faults} faults"));
         world.set_weather(weather);
         let clients = if hits_clients { CLIENTS } else { 0 };
-        let mut storm =
-            Storm::new(world, random.fork(), clients, world.founding_map().copies() > 1);
+        // Two voters survive a lost disk only while they stay the same two.
+        let reshaping = Reshaping::new(world, random.fork());
+        let least_nodes = reshaping.least_nodes;
+        let may_lose_data = world.map().copies() > 1
+            && (reshaping.is_empty() || least_nodes >= 3 && random.u8(..4) > 0);
+        let mut storm = Storm::new(world, random.fork(), clients, may_lose_data);
 
         let (is_over, working) = self.start_workers();
-        let Self { world, random, .. } = self;
+        let Self { world, random, operator, workload, .. } = self;
+        let buries = least_nodes >= 4 && !reshaping.is_empty() && random.u8(..3) == 0;
+        reshaping.start(world, operator.clone(), !may_lose_data, working.clone());
         for _ in 0..faults {
             storm.wait(world, some_time(random, Duration::from_secs(4)));
             storm.strike(world);
         }
+        let buried = storm.bury(world, buries);
+        workload.expects_outages.set(workload.expects_outages.get() || buried.is_some());
         storm.wait(world, Duration::from_secs(3).mul_f64(random.f64()));
         storm.end(world);
         world.set_weather(Weather::CALM);
         is_over.set(true);
         while working.get() > 0 {
             storm.wait(world, Duration::from_millis(50));
+        }
+        if let Some(node) = buried.filter(|&it| world.set_role(operator, it, Role::Lost).is_err()) {
+            world.start(node);
         }
         let bucket = self.buckets[0].clone();
         self.workload.expects_outages.set(true);
@@ -237,29 +249,29 @@ impl Scenario {
     }
 
     fn await_service(&mut self) -> Result<(), Violation> {
-        self.await_status(|_, health| {
-            if health == Health::Unavailable { Err("unavailable".into()) } else { Ok(()) }
+        self.await_status(|_, status| {
+            if status.health == Health::Unavailable { Err("unavailable".into()) } else { Ok(()) }
         })
     }
 
-    /// Waits until the cluster says that it is healthy, and its stores show that.
+    /// Waits until the cluster says that it is healthy and at rest, and its stores show that.
     fn await_health(&mut self) -> Result<(), Violation> {
-        self.await_status(|world, health| match health {
-            Health::Ok => audit::check_copies(world),
-            _ => Err(format!("{health:?}")),
+        self.await_status(|world, status| match status.health {
+            Health::Ok if status.is_at_rest() => audit::check_copies(world),
+            Health::Ok => Err("still moving".into()),
+            health => Err(format!("{health:?}")),
         })
     }
 
     fn await_status(
         &mut self,
-        check: impl Fn(&World, Health) -> Result<(), String>,
+        check: impl Fn(&World, &Status) -> Result<(), String>,
     ) -> Result<(), Violation> {
         let limit = self.world.now() + RECOVERY;
         loop {
             self.world.run_for(Duration::from_millis(100));
-            let operator = self.operator.clone();
-            let status = self.world.block_on(async move { operator.status().await })?;
-            match check(&self.world, status.health) {
+            let status = self.world.status(&self.operator)?;
+            match check(&self.world, &status) {
                 Err(cause) if self.world.now() > limit => {
                     let problems: Vec<_> = status.nodes.iter().map(|it| &it.problem).collect();
                     return Err(Violation::Diverged(format!("{cause}: {problems:?}")));
@@ -283,7 +295,7 @@ fn setup(random: &mut Rng) -> Setup {
     settings.window_bytes = pick(random, &[64 << 10, 2 << 20]);
     settings.lanes = pick(random, &[1, 1, 3]);
     settings.group_budget = pick(random, &[2, 1024, 1024]);
-    setup.domains = pick(random, &[nodes, nodes, nodes.min(settings.replicas.into())]);
+    setup.domains = pick(random, &[u16::MAX, u16::MAX, nodes.min(settings.replicas.into())]);
     setup.disk_bytes =
         if nodes <= 4 && random.u8(..12) == 0 { SMALL_DISK_BYTES } else { 4 * SMALL_DISK_BYTES };
     setup.disk_speed.jitter = Duration::from_micros(pick(random, &[50, 2000, 20_000]));
@@ -292,6 +304,13 @@ fn setup(random: &mut Rng) -> Setup {
     setup.tuning.repair_delay = Duration::from_millis(pick(random, &[0, 500, 60_000]));
     setup.tuning.collect_interval = Duration::from_secs(pick(random, &[1, 2, 3600]));
     setup.tuning.scrub_interval = Duration::from_secs(pick(random, &[4, 3600, 3600]));
+    if random.bool() {
+        setup.spares = 3;
+        setup.settings.group_size = pick(random, &[setup.settings.replicas.max(3), 5, 9, 9]);
+        setup.tuning.grace_period = Duration::from_millis(pick(random, &[300, 2000, 600_000]));
+        setup.tuning.partition_records = pick(random, &[2, 1 << 20, 1 << 20]);
+        setup.tuning.hot_rate = pick(random, &[3, 5000, 5000]);
+    }
     if random.u8(..4) > 0 {
         return setup;
     }

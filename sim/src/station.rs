@@ -5,13 +5,13 @@ use bidcast_client::{Driver, Transport};
 use bidcast_fastpath::engine::{Engine, HostSink};
 use bidcast_fastpath::host::Host;
 use bidcast_fastpath::port::{Burst, MacAddress, Port};
-use bidcast_protocol::ids::Lane;
+use bidcast_protocol::ids::{Epoch, Lane};
 use bidcast_protocol::time::{Duration, Instant};
 use bidcast_protocol::wire::Sink;
 use spdk_store::MemoryDevice;
 use std::cell::RefCell;
 use std::collections::VecDeque;
-use std::net::SocketAddrV4;
+use std::net::{Ipv4Addr, SocketAddrV4};
 use std::rc::Rc;
 use std::task::Waker;
 
@@ -33,9 +33,18 @@ pub(crate) struct Station {
     pub(crate) is_paused: bool,
     /// In the world's time.
     pub(crate) deadline: Instant,
+    /// The map whose multicast groups the switch has it in.
+    pub(crate) joined: Option<Epoch>,
 }
 
 impl Station {
+    /// The multicast groups of its node, if they may have changed since the last call.
+    pub(crate) fn new_groups(&mut self) -> Option<Vec<Ipv4Addr>> {
+        let Program::Node(engine) = &self.program else { return None };
+        let (map, me) = (engine.node().map(), engine.node().id());
+        (self.joined.replace(map.epoch()) != Some(map.epoch())).then(|| map.multicast_addresses(me))
+    }
+
     pub(crate) fn is_running(&self) -> bool {
         !self.is_paused && !matches!(self.program, Program::Off)
     }

@@ -79,7 +79,7 @@ impl Storm {
         let mut kinds =
             vec![Crash, Crash, Blackout, Pause, Split, Split, Path, Clock, DeviceFailure];
         kinds.extend([Corruption, Corruption, LostDisk].into_iter().filter(|_| may_lose_data));
-        let has_switches = world.founding_map().settings().rings.is_some();
+        let has_switches = world.map().settings().rings.is_some();
         kinds.extend(
             [LateRules, StaleRules, SwitchRestart, Cable].repeat(2 * usize::from(has_switches)),
         );
@@ -184,6 +184,17 @@ impl Storm {
                 self.cures.push((until, Cure::Start(victim)));
             }
         }
+    }
+
+    /// Ends the victim for good, if there is one and that `is_wanted`. No fault may follow.
+    pub(crate) fn bury(&mut self, world: &mut World, is_wanted: bool) -> Option<NodeId> {
+        let victim = self.victim.filter(|_| is_wanted)?;
+        world.log(format_args!("node {victim} is gone for good"));
+        self.stop(world, victim);
+        self.cures.retain(
+            |(_, cure)| !matches!(cure, Cure::Start(it) | Cure::Repair(it) if *it == victim),
+        );
+        Some(victim)
     }
 
     /// Takes a node down by SIGKILL or by power loss.

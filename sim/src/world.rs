@@ -1,85 +1,33 @@
 //! A simulated cluster with its clients, and the loop that moves its time.
 
+use crate::Setup;
 use crate::clock::{Clock, Timer};
+use crate::faults::Machine;
 use crate::network::{Network, Traffic, Weather};
 use crate::station::{Program, SimPort, SimTransport, Station};
-use crate::switches::{Switches, Wiring};
-use bidcast_client::{Chore, Client, Config, Driver, Environment, Error, Stage};
+use crate::switches::Switches;
+use bidcast_client::{Client, Config, Driver, Environment, Error};
 use bidcast_fastpath::engine::Engine;
 use bidcast_fastpath::host::{Host, HostConfig};
 use bidcast_fastpath::port::MacAddress;
 use bidcast_protocol::auth::ClusterSecret;
 use bidcast_protocol::ids::{ClusterId, Epoch, KeyId, Lane, NodeId, Session};
-use bidcast_protocol::map::{ClusterMap, Fabric, Member, Rings, Settings};
-use bidcast_protocol::node::{Event, Node, Tuning};
-use bidcast_protocol::time::{Duration, Instant, Rate};
+use bidcast_protocol::map::{ClusterMap, Group, Member, Roster};
+use bidcast_protocol::node::{Event, Node};
+use bidcast_protocol::time::{Duration, Instant};
 use futures_executor::LocalPool;
 use futures_util::task::LocalSpawnExt;
-use spdk_store::{Identity, MemoryDevice, MemoryDisk, Options, Speed, Store};
+use spdk_store::{Identity, MemoryDevice, MemoryDisk, Options, Store};
 use std::cell::Cell;
 use std::fmt;
-use std::net::Ipv4Addr;
+use std::net::{Ipv4Addr, SocketAddrV4};
 use std::rc::Rc;
 
 const SECRET: ClusterSecret = ClusterSecret([7; 32]);
 /// A future that takes this long in simulated time has hung.
 const HUNG_AFTER: Duration = Duration::from_secs(600);
 /// How often a chore is looked at.
-const LOOK_EVERY: Duration = Duration::from_millis(100);
-
-/// What a cluster is made of.
-#[derive(Clone, Copy, Debug)]
-pub struct Setup {
-    /// The source of all chance.
-    pub seed: u64,
-    /// The number of nodes. Their ids count from 1.
-    pub nodes: u16,
-    /// The number of failure domains, which the nodes are dealt to in turn.
-    pub domains: u16,
-    /// The cluster's settings.
-    pub settings: Settings,
-    /// The switches, in the `openflow` fabric.
-    pub wiring: Wiring,
-    /// The size of each disk.
-    pub disk_bytes: u64,
-    /// The speed of each disk.
-    pub disk_speed: Speed,
-    /// The stores have few buffers, and write checkpoints often.
-    pub has_small_stores: bool,
-    /// Each node's background work.
-    pub tuning: Tuning,
-    /// [`World::log`] prints, and so does each new map.
-    pub is_verbose: bool,
-}
-
-impl Setup {
-    /// Nodes in a domain each, with the default settings and disks of 1 GB/s.
-    pub fn new(seed: u64, nodes: u16) -> Self {
-        let (latency, jitter) = (Duration::from_micros(50), Duration::from_micros(50));
-        let disk_speed = Speed { latency, jitter, bandwidth: Rate(1_000_000_000) };
-        Self {
-            seed,
-            nodes,
-            domains: nodes,
-            settings: Settings::default(),
-            wiring: Wiring::default(),
-            disk_bytes: 1 << 30,
-            disk_speed,
-            has_small_stores: false,
-            tuning: Tuning::default(),
-            is_verbose: false,
-        }
-    }
-
-    /// The same in the `openflow` fabric.
-    pub fn on_switches(mut self, wiring: Wiring) -> Self {
-        let [unicast, multicast] =
-            ["10.0.64.0/20", "10.0.80.0/20"].map(|it| it.parse().expect("a prefix"));
-        (self.settings.fabric, self.settings.rings) =
-            (Fabric::Openflow, Some(Rings { unicast, multicast }));
-        Self { wiring, ..self }
-    }
-}
+pub(crate) const LOOK_EVERY: Duration = Duration::from_millis(100);
 
 /// A cluster, its clients and their tasks.
 pub struct World {
@@ -90,7 +38,8 @@ pub struct World {
     pub(crate) network: Network,
     /// The nodes in the order of their ids, then the clients.
     pub(crate) stations: Vec<Station>,
-    pub(crate) disks: Vec<MemoryDisk>,
+    /// The disks of the founders, and of the spares that have been started.
+    pub(crate) disks: Vec<(MemoryDisk, u64)>,
     tasks: LocalPool,
     /// The counts of nodes' earlier lives.
     pub(crate) past_events: Vec<u64>,
@@ -106,12 +55,7 @@ impl World {
     /// # Panics
     /// If the setup makes no valid cluster, or that doesn't come up.
     pub fn new(setup: Setup) -> Self {
-        let member = |id: u16| Member {
-            id: NodeId(id),
-            address: address(usize::from(id) - 1),
-            failure_domain: (id % setup.domains).to_string(),
-        };
-        let members = (1..=setup.nodes).map(member).collect();
+        let members = (1..=setup.nodes).map(|id| member(&setup, NodeId(id))).collect();
         let map = ClusterMap::founding(ClusterId([1; 16]), setup.settings, members)
             .expect("a valid setup");
         let mut random = fastrand::Rng::with_seed(setup.seed);
@@ -136,17 +80,13 @@ impl World {
             timer,
             logged_epoch,
         };
-        for node in world.node_ids() {
-            world.attach(&world.map.multicast_addresses(node));
-            let disk = world.blank_disk();
-            world.disks.push(disk);
-            world.start(node);
-        }
+        (0..setup.nodes + setup.spares).for_each(|_| _ = world.attach());
+        (0..setup.nodes).for_each(|_| _ = world.install(setup.disk_bytes));
         let serves = |world: &Self, id| {
             let now = world.stations[index(id)].clock.read(world.now);
             world.node(id).is_some_and(|node| node.status(now).is_leased)
         };
-        while !world.node_ids().all(|id| serves(&world, id)) {
+        while !world.node_ids().all(|id| serves(&world, id)) || world.map().roster().is_placing {
             assert!(
                 world.now < Instant(0) + HUNG_AFTER,
                 "no cluster is founded, with seed {}",
@@ -162,9 +102,10 @@ impl World {
         &self.setup
     }
 
-    /// The map that the nodes start from.
-    pub fn founding_map(&self) -> &ClusterMap {
-        &self.map
+    /// The latest map that a running node has.
+    pub fn map(&self) -> &ClusterMap {
+        let maps = self.node_ids().filter_map(|id| Some(self.node(id)?.map()));
+        maps.max_by_key(|map| map.epoch()).unwrap_or(&self.map)
     }
 
     /// What tasks sleep by.
@@ -179,9 +120,9 @@ impl World {
         }
     }
 
-    /// The ids of all nodes.
+    /// The ids of all nodes that have been started, whether or not they are in the cluster.
     pub fn node_ids(&self) -> impl Iterator<Item = NodeId> + use<> {
-        (1..=self.setup.nodes).map(NodeId)
+        (1..).map(NodeId).take(self.disks.len())
     }
 
     /// The simulated time.
@@ -201,7 +142,7 @@ impl World {
 
     /// A node's disk.
     pub fn disk(&self, node: NodeId) -> &MemoryDisk {
-        &self.disks[index(node)]
+        &self.disks[index(node)].0
     }
 
     /// A node, if it runs.
@@ -221,7 +162,19 @@ impl World {
 
     /// The traffic on the link of a client. Clients count from 0, in the order of connecting.
     pub fn client_traffic(&self, client: usize) -> Traffic {
-        self.network.traffic(self.disks.len() + client)
+        self.network.traffic(self.station(Machine::Client(client)))
+    }
+
+    /// Starts the next machine, on a blank disk.
+    ///
+    /// # Panics
+    /// If no spare is left.
+    pub fn install(&mut self, disk_bytes: u64) -> Member {
+        let node = (1..=self.setup.nodes + self.setup.spares).map(NodeId).nth(self.disks.len());
+        let (node, disk) = (node.expect("a spare is left"), self.blank_disk(disk_bytes));
+        self.disks.push((disk, disk_bytes));
+        self.start(node);
+        member(&self.setup, node)
     }
 
     /// Starts a node, unless it runs. A store that is too damaged to open is replaced, as an
@@ -233,7 +186,16 @@ impl World {
         if self.node(node).is_some() {
             return;
         }
-        let (map, session) = (self.map.clone(), self.session());
+        // Once a cluster has grown, its founders too are configured to join.
+        let map = match self.disks.len() > self.setup.nodes.into() {
+            true => ClusterMap::joining(
+                self.map.cluster(),
+                self.setup.settings,
+                member(&self.setup, node),
+            ),
+            false => Ok(self.map.clone()),
+        };
+        let (map, session) = (map.expect("a valid member"), self.session());
         let identity =
             Identity { cluster: map.cluster(), node, founding_map: map.placement_digest() };
         let options = if self.setup.has_small_stores { Options::small } else { Options::new };
@@ -256,45 +218,20 @@ impl World {
 
     /// Adds a client with a link of its own, and runs until it has connected.
     pub fn connect(&mut self) -> Result<Client, Error> {
-        let seeds = self.node_ids().filter_map(|node| self.map.socket_address(node, Lane(0)));
+        let machines = 0..usize::from(self.setup.nodes + self.setup.spares);
+        let seeds = machines.map(|it| SocketAddrV4::new(address(it), self.map.udp_port(Lane(0))));
         let (settings, key) = (self.setup.settings, SECRET.key(KeyId(1)));
         let config = match settings.rings {
             Some(rings) => Config::for_rings(rings, settings.udp_port, key),
             None => Config::new(seeds.collect(), key),
         };
-        let station = self.attach(&[]);
+        let station = self.attach();
         let (host, now) = self.host(station);
         let environment = Environment { session: self.session(), wall_clock_ms: || 0 };
         let (driver, connection) =
             Driver::new(&config, SimTransport { host, now, deadline: now }, environment);
         self.launch(station, Program::Client(Box::new(driver)));
         self.block_on(Client::over(connection))
-    }
-
-    /// Runs a round of garbage collection to its end.
-    pub fn collect_garbage(&mut self, client: &Client) -> Result<(), Error> {
-        let client = client.clone();
-        self.finish(async move { client.collect_garbage().await })
-    }
-
-    /// Runs a scrub to its end.
-    pub fn scrub(&mut self, client: &Client) -> Result<(), Error> {
-        let client = client.clone();
-        self.finish(async move { client.scrub().await })
-    }
-
-    fn finish(
-        &mut self,
-        chore: impl Future<Output = Result<Chore, Error>> + 'static,
-    ) -> Result<(), Error> {
-        let timer = self.timer();
-        self.block_on(async move {
-            let chore = chore.await?;
-            while chore.stage().await? != Stage::Done {
-                timer.sleep(LOOK_EVERY).await;
-            }
-            Ok(())
-        })
     }
 
     /// Starts a task, which runs while time passes.
@@ -351,19 +288,24 @@ impl World {
     }
 
     fn log_map(&mut self) {
-        let maps = self.node_ids().filter_map(|id| Some(self.node(id)?.map()));
-        let Some(map) =
-            maps.max_by_key(|map| map.epoch()).filter(|it| it.epoch() > self.logged_epoch)
-        else {
+        let Some(map) = Some(self.map()).filter(|it| it.epoch() > self.logged_epoch) else {
             return;
         };
+        let group = |it: &Group| {
+            let name =
+                |(at, node)| format!("{node}{}", if it.leaving >> at & 1 == 1 { "-" } else { "" });
+            it.select(it.all()).map(name).collect::<Vec<_>>().join(" ")
+        };
+        let groups: Vec<_> = map.negotiating_groups().groups().iter().map(group).collect();
+        let Roster { voters, transit, roles, .. } = map.roster();
         let views: Vec<_> = map.views().map(|(_, view)| view.to_string()).collect();
         let down: Vec<_> = self.node_ids().filter(|&it| !map.is_up(it)).map(|it| it.0).collect();
         let (epoch, swept) = (map.epoch(), map.roster().collection.swept);
         let round = if map.roster().is_marking() { ", marking" } else { "" };
         self.log(format_args!(
-            "epoch {epoch}{round}, swept {swept}, down {down:?}: {}",
-            views.join(" | ")
+            "epoch {epoch}{round}, swept {swept}, down {down:?}, voters {voters:?} {transit:?} {roles:?}: {}; groups {}",
+            views.join(" | "),
+            groups.join(" | ")
         ));
         self.logged_epoch = epoch;
     }
@@ -376,6 +318,9 @@ impl World {
             for (number, station) in self.stations.iter_mut().enumerate() {
                 if station.turn(self.now) {
                     has_run = true;
+                    if let Some(groups) = station.new_groups() {
+                        self.network.set_groups(number, &groups);
+                    }
                     for frame in station.port.cable.borrow_mut().outbound.drain(..) {
                         self.network.send(self.now, number, &frame);
                     }
@@ -384,19 +329,25 @@ impl World {
         }
         self.network.turn(self.now);
         let Some(switches) = &mut self.network.switches else { return };
-        for &voter in &self.map.roster().voters {
-            if let Station { program: Program::Node(engine), clock, is_paused: false, .. } =
-                &mut self.stations[index(voter)]
+        for station in &mut self.stations {
+            if let Station { program: Program::Node(engine), clock, is_paused: false, .. } = station
             {
-                switches.control((self.now, clock.read(self.now)), engine.node_mut());
+                let node = engine.node_mut();
+                if node.map().epoch() > Epoch(0)
+                    && node.map().roster().electors().any(|it| it == node.id())
+                {
+                    switches.control((self.now, clock.read(self.now)), node);
+                } else {
+                    switches.kill(node.id());
+                }
             }
         }
     }
 
-    fn attach(&mut self, groups: &[Ipv4Addr]) -> usize {
+    fn attach(&mut self) -> usize {
         let [_, _, high, low] = address(self.stations.len()).octets();
         let port = SimPort { mac: MacAddress([2, 0, 0, 0, high, low]), cable: Rc::default() };
-        self.network.attach(self.now, port.mac, groups);
+        self.network.attach(self.now, port.mac);
         let clock = Clock::new(Instant(0) + Duration::from_millis(self.random.u64(..1_000_000)));
         self.stations.push(Station {
             port,
@@ -404,6 +355,7 @@ impl World {
             clock,
             is_paused: false,
             deadline: self.now,
+            joined: None,
         });
         self.stations.len() - 1
     }
@@ -425,11 +377,12 @@ impl World {
     fn launch(&mut self, station: usize, program: Program) {
         let station = &mut self.stations[station];
         station.port.cable.take();
+        station.joined = None;
         (station.program, station.deadline, station.is_paused) = (program, self.now, false);
     }
 
-    pub(crate) fn blank_disk(&mut self) -> MemoryDisk {
-        let disk = MemoryDisk::new(self.setup.disk_bytes, self.random.u64(..));
+    pub(crate) fn blank_disk(&mut self, bytes: u64) -> MemoryDisk {
+        let disk = MemoryDisk::new(bytes, self.random.u64(..));
         disk.set_speed(self.setup.disk_speed);
         disk
     }
@@ -437,6 +390,10 @@ impl World {
     fn session(&mut self) -> Session {
         Session(self.random.u128(..).to_le_bytes())
     }
+}
+
+fn member(setup: &Setup, id: NodeId) -> Member {
+    Member { id, address: address(index(id)), failure_domain: (id.0 % setup.domains).to_string() }
 }
 
 pub(crate) fn index(node: NodeId) -> usize {

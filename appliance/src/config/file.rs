@@ -12,6 +12,7 @@ use std::time::Duration;
 #[serde(deny_unknown_fields)]
 pub(super) struct File {
     pub(super) node: NodeId,
+    pub(super) address: Option<Ipv4Addr>,
     pub(super) secret_file: PathBuf,
     #[serde(default)]
     pub(super) poll: Poll,
@@ -21,6 +22,8 @@ pub(super) struct File {
     pub(super) store: crate::device::Tables,
     #[serde(default)]
     pub(super) healing: Healing,
+    #[serde(default)]
+    pub(super) placement: Placement,
     pub(super) openflow: Option<super::openflow::Table>,
     pub(super) metrics: Option<Metrics>,
     pub(super) switch: Option<super::switch::Table>,
@@ -41,6 +44,7 @@ pub enum Poll {
 #[serde(deny_unknown_fields)]
 pub(super) struct Cluster {
     pub(super) id: String,
+    #[serde(default)]
     pub(super) nodes: Vec<Member>,
     pub(super) fabric: Option<Fabric>,
     pub(super) mtu: Option<u16>,
@@ -102,6 +106,14 @@ pub(super) struct Healing {
     pub(super) repair_delay: Option<Span>,
     pub(super) scrub_interval: Option<Span>,
     pub(super) gc_interval: Option<Span>,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct Placement {
+    pub(super) grace_period: Option<Span>,
+    pub(super) partition_records: Option<u64>,
+    pub(super) hot_rate: Option<u32>,
 }
 
 /// A number of bytes, bare or as text with a unit.

@@ -17,7 +17,7 @@ use bidcast_fastpath::host::HostConfig;
 use bidcast_fastpath::port::MacAddress;
 use bidcast_protocol::auth::ClusterSecret;
 use bidcast_protocol::ids::{ClusterId, KeyId, Lane, NodeId};
-use bidcast_protocol::map::{ClusterMap, MapError, Rings, Settings};
+use bidcast_protocol::map::{ClusterMap, MapError, Member, ROSTER_BYTES_MAX, Rings, Settings};
 use bidcast_protocol::node::Tuning;
 use bidcast_protocol::text;
 use bidcast_protocol::time::{Duration, Rate};
@@ -50,7 +50,16 @@ impl Config {
         let absolute = std::path::absolute(path)?;
         let folder = absolute.parent().unwrap_or(&absolute);
 
-        let map = found(file.cluster).context("[cluster]")?;
+        ensure!(
+            file.address.is_some() == file.cluster.nodes.is_empty(),
+            "a founder needs [[cluster.nodes]], and a node that joins needs `address`; neither takes both"
+        );
+        let joiner = file.address.map(|address| Member {
+            id: file.node,
+            address,
+            failure_domain: "unknown".into(),
+        });
+        let map = first_map(file.cluster, joiner).context("[cluster]")?;
         let (node, mtu) = (file.node, map.settings().mtu);
         let me =
             map.node(node).with_context(|| format!("node {node} is not in [[cluster.nodes]]"))?;
@@ -71,7 +80,8 @@ impl Config {
             metrics_listen: file
                 .metrics
                 .map_or((Ipv4Addr::LOCALHOST, METRICS_PORT).into(), |it| it.listen),
-            tuning: tuning(&file.healing).context("[healing]")?,
+            tuning: with_placement(tuning(&file.healing).context("[healing]")?, &file.placement)
+                .context("[placement]")?,
             openflow,
             poll: file.poll,
             cpu: file.cpu,
@@ -109,15 +119,12 @@ impl Config {
 impl fmt::Display for Config {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         let Self { node, map, host, port, .. } = self;
-        write!(formatter, "node {node} of {} in cluster {}: ", map.nodes().len(), map.cluster())?;
+        let joins = map.epoch().0 == 0;
+        let place = if joins { "joining".into() } else { format!("of {} in", map.nodes().len()) };
+        let copies = if joins { map.settings().replicas.into() } else { map.copies() };
+        write!(formatter, "node {node} {place} cluster {}: ", map.cluster())?;
         write!(formatter, "{}/{} on {port}, ", host.address, host.prefix_bits)?;
-        write!(
-            formatter,
-            "MTU {}, {:?} fabric, {} copies",
-            host.mtu,
-            map.settings().fabric,
-            map.copies()
-        )
+        write!(formatter, "MTU {}, {:?} fabric, {copies} copies", host.mtu, map.settings().fabric)
     }
 }
 
@@ -125,7 +132,7 @@ fn read_text(path: &Path) -> Result<String> {
     Ok(text::decode(&std::fs::read(path)?)?)
 }
 
-fn found(cluster: file::Cluster) -> Result<ClusterMap> {
+fn first_map(cluster: file::Cluster, joiner: Option<Member>) -> Result<ClusterMap> {
     let mut id = ClusterId::default();
     hex::decode_to_slice(cluster.id.trim(), &mut id.0)
         .map_err(|_| anyhow!("id must be 32 hexadecimal digits"))?;
@@ -150,7 +157,13 @@ fn found(cluster: file::Cluster) -> Result<ClusterMap> {
             _ => return Err(MapError::RingsAndFabric.into()),
         },
     };
-    Ok(ClusterMap::founding(id, settings, cluster.nodes)?)
+    let map = match joiner {
+        Some(me) => ClusterMap::joining(id, settings, me)?,
+        None => ClusterMap::founding(id, settings, cluster.nodes)?,
+    };
+    let fits = map.roster().encode().len() <= ROSTER_BYTES_MAX;
+    ensure!(fits, "the map of {} nodes is larger than {ROSTER_BYTES_MAX} bytes", map.nodes().len());
+    Ok(map)
 }
 
 fn tuning(healing: &file::Healing) -> Result<Tuning> {
@@ -160,6 +173,7 @@ fn tuning(healing: &file::Healing) -> Result<Tuning> {
         repair_delay: healing.repair_delay.map_or(default.repair_delay, |it| it.0),
         scrub_interval: healing.scrub_interval.map_or(default.scrub_interval, |it| it.0),
         collect_interval: healing.gc_interval.map_or(default.collect_interval, |it| it.0),
+        ..default
     };
     ensure!(tuning.repair_rate.0 >= 1 << 20, "repair_rate must be at least 1 MiB, for each second");
     for (key, interval) in
@@ -167,6 +181,19 @@ fn tuning(healing: &file::Healing) -> Result<Tuning> {
     {
         ensure!(interval >= Duration::from_secs(1), "{key} must be at least 1s");
     }
+    Ok(tuning)
+}
+
+fn with_placement(default: Tuning, placement: &file::Placement) -> Result<Tuning> {
+    let tuning = Tuning {
+        grace_period: placement.grace_period.map_or(default.grace_period, |it| it.0),
+        partition_records: placement.partition_records.unwrap_or(default.partition_records),
+        hot_rate: placement.hot_rate.unwrap_or(default.hot_rate),
+        ..default
+    };
+    ensure!(tuning.grace_period >= Duration::from_secs(1), "grace_period must be at least 1s");
+    ensure!(tuning.partition_records >= 16, "partition_records must be at least 16");
+    ensure!(tuning.hot_rate >= 1, "hot_rate must be at least 1");
     Ok(tuning)
 }
 

@@ -5,7 +5,7 @@ use crate::Reach;
 use crate::cluster::{Cluster, founding_map};
 use bidcast_protocol::hash::Address;
 use bidcast_protocol::ids::{KeyId, Lane, NodeId};
-use bidcast_protocol::map::{ClusterMap, Roster};
+use bidcast_protocol::map::{ClusterMap, NodeChange, Role, Roster};
 use bidcast_protocol::wire::{Route, frame_bytes};
 use std::hint::black_box;
 use std::sync::LazyLock;
@@ -25,7 +25,7 @@ pub fn roster(pieces: &[&[u8]], reach: &mut Reach) -> Option<()> {
     black_box((roster.next(), roster.is_marking(), roster.majority()));
     let map = FOUNDING.with_roster(roster).ok()?;
     reach.insert("roster");
-    use_roster(&map);
+    use_map(&map);
     Some(())
 }
 
@@ -44,7 +44,15 @@ pub fn use_map(map: &ClusterMap) {
     }
     for node in map.nodes().iter().map(|it| it.id).chain([NodeId(0)]) {
         black_box((map.standing(node), map.socket_address(node, Lane(u8::MAX))));
-        black_box(map.multicast_addresses(node));
+        black_box((map.multicast_addresses(node), map.is_idle(node), map.is_at_rest()));
+        black_box(
+            map.changed(&NodeChange::Assign {
+                node,
+                role: Role::Lost,
+                accepts_fewer_copies: false,
+            })
+            .is_ok(),
+        );
     }
     use_roster(map);
 }
@@ -52,7 +60,7 @@ pub fn use_map(map: &ClusterMap) {
 fn use_roster(map: &ClusterMap) {
     let (lane, key) = (Lane(0), KeyId::NODES);
     for group in map.partitions().groups().iter().chain(map.negotiating_groups().groups()) {
-        black_box((map.chunk_acks(group), map.copies_in(group)));
+        black_box((map.chunk_acks(group), map.copies_in(group), group.span.to_string()));
         for mask in [0, 1, map.up_members(group), group.all()] {
             black_box((map.domains(group, mask), map.count_domains(group, mask)));
             black_box(Route::to_members(map, group, mask, lane, key).count());

@@ -23,8 +23,10 @@ pub fn restore(pieces: &[&[u8]], reach: &mut Reach) -> Option<()> {
             [0, ..] | [] => (0..4).for_each(|_| consensus.tick()),
             [1, value @ ..] => _ = consensus.propose(value.into()),
             [4, nodes @ ..] => {
-                consensus
-                    .want_voters(&nodes.iter().take(5).copied().map(voter).collect::<Vec<_>>());
+                consensus.want_voters(
+                    &nodes.iter().take(5).copied().map(voter).collect::<Vec<_>>(),
+                    None,
+                );
             }
             [5, ..] => consensus.take_over(),
             [from, message @ ..] => {
@@ -60,7 +62,7 @@ pub fn seeds() -> Vec<Pieces> {
                     log.extend(consensus_message(packet).map(|it| [&[*from], it.1].concat()));
                 }
                 node.tick();
-                node.want_voters(&[1, 2, 3].map(voter));
+                node.want_voters(&[1, 2, 3].map(voter), Some(NodeId(4)));
                 log.extend((round % 4 == 0).then(|| vec![0]));
                 log.extend((round % 4 == 1).then(|| vec![4, 1, 2, 3]));
                 log.extend((round % 8 == 7 && node.propose(vec![round])).then(|| vec![1, round]));

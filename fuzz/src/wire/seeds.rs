@@ -13,11 +13,13 @@ use bidcast_packet::igmp::{self, Igmp};
 use bidcast_packet::ipv4::{self, Ipv4};
 use bidcast_packet::{Header, MacAddress, arp::Arp, udp::Udp, vlan::Vlan};
 use bidcast_protocol::entry::{Entry, Outcome, Verdict};
-use bidcast_protocol::ids::{Call, Epoch, KeyId, Partition, RequestId, Version};
+use bidcast_protocol::hash::Address;
+use bidcast_protocol::ids::{Call, Epoch, KeyId, NodeId, Partition, RequestId, Version};
+use bidcast_protocol::map::{Member, NodeChange, Role, Span};
 use bidcast_protocol::record::pack;
 use bidcast_protocol::storage::{Content, LogPosition};
 use bidcast_protocol::wire::{
-    Chunks, Condition, ListQuery, Message, Offset, Peer, Records, Request, Slot,
+    Chunks, Condition, ListQuery, Membership, Message, Offset, Peer, Records, Request, Slot,
 };
 use std::net::Ipv4Addr;
 
@@ -120,6 +122,16 @@ fn messages() -> Vec<Vec<u8>> {
         Request::List(ListQuery { bucket: key.bucket, prefix: "d", after: Some("a"), limit: 9 }),
         Request::Offer { chunk, earliest: Offset(0), turns: 1 },
         Request::Collect(Some(Epoch(1))),
+        Request::Change(NodeChange::Add(Member {
+            id: NodeId(9),
+            address: Ipv4Addr::new(10, 0, 0, 9),
+            failure_domain: "9".into(),
+        })),
+        Request::Change(NodeChange::Assign {
+            node: NodeId(1),
+            role: Role::Removing,
+            accepts_fewer_copies: true,
+        }),
     ];
     let peers = [
         Peer::Supply(entry),
@@ -135,14 +147,25 @@ fn messages() -> Vec<Vec<u8>> {
         Records::Copy(key, Some((version, Content::Value(value)))),
     ];
     let chunks = [
-        Chunks::Survey(Slot { serial: 1, group: 0, first: 0, last: u64::MAX, wants_list: true }),
-        Chunks::Replicate(chunk.id),
+        Chunks::Survey(Slot {
+            serial: 1,
+            group: 0,
+            first: 0,
+            last: u64::MAX,
+            wants_list: true,
+            awaits_copies: true,
+        }),
+        Chunks::Replicate(chunk.id, None),
+        Chunks::Replicate(chunk.id, Some(NodeId(1))),
         Chunks::Trim(1, chunk.id),
     ];
+    let span = Span { first: Address(0), last: Address(u32::MAX / 2) };
+    let cuts = [Membership::Measure(span), Membership::Measured(span, Some(Address(1 << 30)))];
     (requests.into_iter().map(|it| Message::Request(Call::default(), it)))
         .chain(peers.map(|it| Message::Peer(partition, it)))
         .chain(records.map(Message::from))
         .chain(chunks.map(Message::from))
+        .chain(cuts.map(Message::from))
         .map(|it| encoded(&it))
         .collect()
 }

@@ -1,5 +1,5 @@
-//! Drops the records that nobody needs: sealed tombstones, and what a handoff node took in while
-//! it had a seat.
+//! Drops the records that nobody needs: sealed tombstones, and those of partitions that the
+//! node has left.
 
 use crate::hash::OwnedKey;
 use crate::ids::{Lane, NodeId, Partition, ShardSet, Version};
@@ -36,8 +36,10 @@ impl Tidier {
             self.sealed
                 .extend(replica.seals().map(|(partition, version)| ((partition, lane), version)));
         }
-        let has_left =
-            |(partition, _)| is_needed(old, me, partition) && !is_needed(map, me, partition);
+        let has_left = |(partition, _)| {
+            let before = old.partition(map.replica_set(partition).span.first);
+            is_needed(old, me, before) && !is_needed(map, me, partition)
+        };
         if is_swept || old.standing(me) != map.standing(me) || map.views().any(has_left) {
             self.next = Some(OwnedKey::default());
         }

@@ -76,6 +76,10 @@ impl Members {
         self.all().any(|other| other == member)
     }
 
+    pub fn find(&self, node: NodeId) -> Option<Voter> {
+        self.all().find(|member| member.node == node)
+    }
+
     pub fn is_valid(&self) -> bool {
         let is_unique = |member| self.all().filter(|&other| other == member).count() == 1;
         !self.voters.is_empty()

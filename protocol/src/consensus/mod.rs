@@ -22,7 +22,7 @@ use crate::codec::{self, FormatError};
 use crate::ids::NodeId;
 use crate::time::Duration;
 use engine::Engine;
-use members::Members;
+use members::{Members, Step};
 use message::{Body, Message};
 use outbox::{Outbox, Revision};
 use parts::{Assembler, Part};
@@ -48,7 +48,9 @@ struct Save {
 /// One node's part in replicating the value. Equal inputs give equal outputs.
 pub struct Consensus {
     me: Voter,
+    /// The engine's rank, and the one that it is to have.
     rank: usize,
+    next_rank: usize,
     engine: Engine,
     promise: Promise,
     revision: Revision,
@@ -83,6 +85,7 @@ impl Consensus {
         let mut consensus = Self {
             me,
             rank,
+            next_rank: rank,
             engine: Engine::new(me, rank, state.clone()),
             promise: state.promise(),
             revision: Revision::default(),
@@ -136,9 +139,32 @@ impl Consensus {
         self.settle();
     }
 
+    /// Whether this node is one of just two voters, and so has all that was ever committed.
+    pub fn is_one_of_two(&self) -> bool {
+        let state = self.engine.state();
+        let voters = &state.applied.members.voters;
+        let is_steady = state.entries.iter().all(|it| !matches!(it.change, Change::Members(_)));
+        voters.len() == 2 && voters.contains(&self.me) && is_steady
+    }
+
+    /// Takes another rank, once this node is a follower.
+    pub fn set_rank(&mut self, rank: usize) {
+        self.next_rank = rank;
+    }
+
+    /// Gives up any lead, as a restart would.
+    pub fn step_down(&mut self) {
+        self.rank = self.next_rank;
+        self.engine = Engine::new(self.me, self.rank, self.engine.state().clone());
+        self.settle();
+    }
+
     /// Lets one [`TICK`] pass.
     pub fn tick(&mut self) {
         self.assembler.tick();
+        if self.rank != self.next_rank && self.engine.role() == StateRole::Follower {
+            self.step_down();
+        }
         if !self.waits_for_disks() {
             self.engine.tick();
             self.settle();
@@ -245,6 +271,11 @@ impl Consensus {
         &self.durable.state.applied.members.voters
     }
 
+    /// Whether `node` is a voter or a learner, as of the same point.
+    pub fn has_member(&self, node: NodeId) -> bool {
+        self.durable.state.applied.members.find(node).is_some()
+    }
+
     /// The node that this one believes to lead.
     pub fn leader(&self) -> Option<NodeId> {
         self.engine.leader().map(|leader| leader.node)
@@ -277,11 +308,12 @@ impl Consensus {
     }
 
     /// On the leader, takes one safe step towards having each of `wanted` as a voter, and no other
-    /// incarnation of those nodes. Voters whose node isn't named stay, and so does the leader.
+    /// incarnation of those nodes; and then towards being without `leaver`. Other voters stay, and so
+    /// does the leader.
     ///
     /// Call it on every tick. Between two steps there is a call after which [`Self::can_propose`]
     /// holds, or a proposal.
-    pub fn want_voters(&mut self, wanted: &[Voter]) {
+    pub fn want_voters(&mut self, wanted: &[Voter], leaver: Option<NodeId>) {
         if self.leadership().is_none() || self.engine.is_changing_members() {
             return;
         }
@@ -291,7 +323,8 @@ impl Consensus {
         }
         let members = &self.engine.state().applied.members;
         let is_caught_up = |learner| self.engine.is_caught_up(learner);
-        if let Some(step) = members.next_step(self.me, wanted, is_caught_up) {
+        let removal = || members.find(leaver.filter(|&it| it != self.me.node)?).map(Step::Remove);
+        if let Some(step) = members.next_step(self.me, wanted, is_caught_up).or_else(removal) {
             self.owes_a_turn = self.engine.propose(&Change::Members(step));
             self.settle();
         }

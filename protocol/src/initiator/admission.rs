@@ -66,7 +66,7 @@ impl Admission {
             }
             Operation::Read(_, name) => fits(name),
             Operation::List(page) => fits(&page.prefix) && page.after.as_deref().is_none_or(fits),
-            Operation::PutChunk(chunk, bytes, _) => {
+            Operation::PutChunk(chunk, bytes, _) | Operation::CopyChunk(chunk, bytes, _) => {
                 bytes.len() == chunk.length as usize
                     && (1..=map.settings().chunk_bytes).contains(&chunk.length)
             }
@@ -85,6 +85,7 @@ impl Admission {
             Operation::Scrub(after) => query(Question::Leader(Request::Scrub(after))),
             Operation::Recover(node) => query(Question::Leader(Request::Recover(node))),
             Operation::Switches(offset) => query(Question::Leader(Request::Switches(offset))),
+            Operation::Change(change) => query(Question::Leader(Request::Change(change))),
             Operation::Read(bucket, name) => query(Question::Read(Key::new(bucket, name))),
             Operation::List(page) => query(Question::List(page)),
             Operation::Write { bucket, name, condition, value, hold } => {
@@ -93,7 +94,10 @@ impl Admission {
                 Work::Exchange(Exchange::new(question, charge))
             }
             Operation::PutChunk(chunk, bytes, hold) => {
-                Work::Upload(Upload::new(chunk, bytes, hold))
+                Work::Upload(Upload::new(chunk, bytes, hold, None))
+            }
+            Operation::CopyChunk(chunk, bytes, node) => {
+                Work::Upload(Upload::new(chunk, bytes, None, Some(node)))
             }
             Operation::GetChunk(domain, id) => {
                 Work::Download(Download::new(id, Goal::Bytes(domain)))

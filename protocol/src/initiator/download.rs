@@ -45,11 +45,19 @@ pub(super) struct Download {
     goal: Goal,
     phase: Phase,
     setbacks: Setbacks,
+    /// No member had it once. It may have moved between their answers.
+    was_absent: bool,
 }
 
 impl Download {
     pub(super) fn new(id: ChunkId, goal: Goal) -> Self {
-        Self { id, goal, phase: Phase::Waiting(Instant(0)), setbacks: Setbacks::default() }
+        Self {
+            id,
+            goal,
+            phase: Phase::Waiting(Instant(0)),
+            setbacks: Setbacks::default(),
+            was_absent: false,
+        }
     }
 
     /// Starts over, under a new map.
@@ -227,7 +235,12 @@ impl Download {
             // While a member is down, it waits for a map in which that one is back.
             None if round.unanswered == 0 && venue.absentee(io.map).is_none() => {
                 round.release(io, venue);
-                return Step::End(Err(self.failure(io.map)));
+                if std::mem::replace(&mut self.was_absent, true) {
+                    return Step::End(Err(self.failure(io.map)));
+                }
+                let until = self.setbacks.pause(io, &self.id);
+                rest(io, until);
+                self.phase = Phase::Waiting(until);
             }
             _ => {}
         }

@@ -92,10 +92,7 @@ impl Exchange {
                 io.ask(*node, Lane(0), request.clone());
             }
             Question::Leader(request) => {
-                map.roster()
-                    .voters
-                    .iter()
-                    .for_each(|&voter| io.ask(voter, Lane(0), request.clone()));
+                map.roster().electors().for_each(|voter| io.ask(voter, Lane(0), request.clone()));
             }
             Question::Write(Key(key, address), condition, value, hold) => {
                 let partition = map.partition(*address);
@@ -171,6 +168,9 @@ impl Exchange {
             (Question::Leader(_), Reply::Scheduled(after)) => Answer::Scheduled(after),
             (Question::Leader(_), Reply::Hindered(obstacle)) => {
                 return Step::End(Err(Failure::Hindered(obstacle)));
+            }
+            (Question::Leader(_), Reply::Objected(objection)) => {
+                return Step::End(Err(Failure::Objected(objection)));
             }
             (Question::Leader(_), Reply::Map { checksum, length, bytes, .. }) => {
                 Answer::Part { checksum, length, part: bytes.to_vec() }

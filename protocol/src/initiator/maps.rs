@@ -21,10 +21,21 @@ impl State {
 
     /// Fetches the map from `node`, if its `epoch` is newer.
     pub(super) fn hint(&mut self, now: Instant, node: NodeId, epoch: Epoch) {
-        let map = self.map.as_ref().filter(|map| epoch > map.epoch());
-        if let Some(address) = map.and_then(|map| map.socket_address(node, Lane(0))) {
-            self.fetch_map(now).prefer(now, address, epoch);
-        }
+        let Some(map) = self.map.as_ref().filter(|map| epoch > map.epoch()) else { return };
+        let address = map.socket_address(node, Lane(0));
+        let fetch = self.fetch_map(now);
+        address.into_iter().for_each(|address| fetch.prefer(now, address, epoch));
+    }
+
+    /// Takes `map`. Its voters are asked for the next one first, since any seed may have left.
+    pub(super) fn set_map(&mut self, map: Arc<ClusterMap>) {
+        self.network.outbox.adopt(&map);
+        let voters = map.roster().electors().filter_map(|it| map.socket_address(it, Lane(0)));
+        self.seeds = voters.collect();
+        let others: Vec<_> =
+            self.first_seeds.iter().filter(|it| !self.seeds.contains(it)).collect();
+        self.seeds.extend(others);
+        self.map = Some(map);
     }
 
     /// Returns when to call again.
@@ -63,9 +74,8 @@ impl State {
     ) -> Arc<ClusterMap> {
         // A write that has gathered was judged safe under the old epoch.
         self.network.outbox.flush(sink);
-        self.network.outbox.adopt(&map);
         self.network.holds.stir();
-        self.map = Some(map.clone());
+        self.set_map(map.clone());
         for index in 0..self.slots.capacity() {
             self.step(now, index, sink, |work, io| {
                 match work {
@@ -95,9 +105,16 @@ impl State {
                     Call { slot: super::map_fetch::SLOT, sequence: 0 },
                     Request::Ping,
                 );
-                for to in
-                    map.roster().voters.iter().filter_map(|&it| map.socket_address(it, Lane(0)))
-                {
+                // All voters may have been replaced, so the other nodes and the seeds take turns.
+                self.pings += 1;
+                let node = map.nodes()[self.pings % map.nodes().len()].id;
+                let nodes =
+                    map.roster().voters.iter().copied().filter(|&it| it != node).chain([node]);
+                let mut targets: Vec<_> =
+                    nodes.filter_map(|it| map.socket_address(it, Lane(0))).collect();
+                let seed = self.seeds.get(self.pings % self.seeds.len().max(1));
+                targets.extend(seed.filter(|it| !targets.contains(it)));
+                for to in targets {
                     self.network.outbox.send(
                         sink,
                         Route::to_nodes(to, Lane(0), self.network.key),

@@ -92,6 +92,7 @@ pub struct Initiator {
 }
 
 struct State {
+    first_seeds: Vec<SocketAddrV4>,
     seeds: Vec<SocketAddrV4>,
     receive_window_bytes: usize,
     network: Network,
@@ -105,6 +106,7 @@ struct State {
     /// No slot's timer fires before this.
     next_timer: Instant,
     next_ping: Instant,
+    pings: usize,
     finished: VecDeque<(Ticket, Result<Answer, Failure>)>,
 }
 
@@ -114,6 +116,7 @@ impl Initiator {
         let Options { seeds, key, timeout, receive_window_bytes } = options;
         let outbox = Outbox::new(Keyring::Client(key.clone()), session, NodeId(0));
         let state = State {
+            first_seeds: seeds.clone(),
             seeds,
             receive_window_bytes,
             network: Network::new(outbox, key.id(), timeout.min(TIMEOUT_MAX)),
@@ -125,6 +128,7 @@ impl Initiator {
             chunks: Vec::new(),
             next_timer: Instant::NEVER,
             next_ping: Instant(0),
+            pings: 0,
             finished: VecDeque::new(),
         };
         Self { inbox: Inbox::new(Keyring::Client(key), Addressee::initiator(session)), state }
@@ -165,16 +169,16 @@ impl Initiator {
         self.state.network.holds.change(now, id, change);
     }
 
-    /// Fetches the map from `node`, if its `epoch` is newer.
-    pub(crate) fn hint(&mut self, now: Instant, node: NodeId, epoch: Epoch) {
-        self.state.hint(now, node, epoch);
+    /// Fetches the map, from a node that has shown a newer epoch if there is one.
+    pub(crate) fn refresh(&mut self, now: Instant, source: Option<(SocketAddrV4, Epoch)>) {
+        let fetch = self.state.fetch_map(now);
+        source.into_iter().for_each(|(address, epoch)| fetch.prefer(now, address, epoch));
     }
 
     /// Takes `map`, and drops all operations and results without a word.
     pub(crate) fn start_over(&mut self, map: Arc<ClusterMap>) {
         let state = &mut self.state;
-        state.network.outbox.adopt(&map);
-        state.map = Some(map);
+        state.set_map(map);
         state.admission = Admission::new(state.receive_window_bytes);
         (state.map_fetch, state.slots, state.chunks, state.finished) = Default::default();
     }

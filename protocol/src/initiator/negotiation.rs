@@ -96,6 +96,8 @@ pub(super) struct Negotiation {
     pub(super) unanswered: Mask,
     /// The members that may bid if asked again later.
     pub(super) busy: Mask,
+    /// Some members may bid unheeded.
+    has_bystanders: bool,
 }
 
 impl Negotiation {
@@ -119,7 +121,14 @@ impl Negotiation {
             bids: [None; _],
             unanswered: io.map.up_members(venue.group),
             busy: 0,
+            has_bystanders: false,
         })
+    }
+
+    /// Heeds only the members in `audience`.
+    pub(super) fn narrow(&mut self, audience: Mask) {
+        self.has_bystanders = self.unanswered & !audience != 0;
+        self.unanswered &= audience;
     }
 
     /// Notes a member's first answer.
@@ -186,7 +195,7 @@ impl Negotiation {
 
     /// Frees every reservation that this round has made or may yet make.
     pub(super) fn release(&self, io: &mut Io<impl Sink>, venue: Venue) {
-        if self.bidders() | self.unanswered != 0 {
+        if self.bidders() | self.unanswered != 0 || self.has_bystanders {
             venue.ask_all(io, Request::Accept(ArrayVec::new()));
         }
     }

@@ -4,7 +4,7 @@ use super::HoldId;
 use crate::entry::Outcome;
 use crate::hash::ChunkId;
 use crate::ids::{BucketId, DedupDomain, Epoch, Lane, NodeId, Version};
-use crate::map::{ClusterMap, MapError, Members};
+use crate::map::{ClusterMap, MapError, Members, NodeChange, Objection};
 use crate::storage::{ChunkInfo, Damage};
 use crate::wire::{Condition, NodeStatus, Obstacle, Refusal};
 use bytes::Bytes;
@@ -31,6 +31,8 @@ pub enum Operation {
     Recover(NodeId),
     /// Asks the leader for its report of the switches, from this byte on.
     Switches(u32),
+    /// Has the leader change the nodes.
+    Change(NodeChange),
     /// Puts a record, or with no value deletes it.
     Write {
         /// The bucket.
@@ -50,6 +52,8 @@ pub enum Operation {
     List(PageRequest),
     /// Stores a chunk's copies. Without a hold, nothing keeps it from being collected.
     PutChunk(ChunkInfo, Bytes, Option<HoldId>),
+    /// Stores one more copy of a chunk, on this member of its negotiating group.
+    CopyChunk(ChunkInfo, Bytes, NodeId),
     /// Gets a chunk, verified within this domain, or else within the one that its holder names.
     GetChunk(Option<DedupDomain>, ChunkId),
     /// Finds the nodes that hold a chunk.
@@ -130,4 +134,6 @@ pub enum Failure {
     NoLeader,
     /// Garbage can't be collected.
     Hindered(Obstacle),
+    /// A change of the nodes is refused.
+    Objected(Objection),
 }

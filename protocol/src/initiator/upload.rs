@@ -26,6 +26,8 @@ pub(super) struct Upload {
     chunk: ChunkInfo,
     bytes: Bytes,
     hold: Option<HoldId>,
+    /// The one member that is to have it, if not any that stay.
+    target: Option<NodeId>,
     phase: Phase,
     /// The members that have the chunk flushed.
     stored: Mask,
@@ -36,12 +38,18 @@ pub(super) struct Upload {
 }
 
 impl Upload {
-    pub(super) fn new(chunk: ChunkInfo, bytes: Bytes, hold: Option<HoldId>) -> Self {
+    pub(super) fn new(
+        chunk: ChunkInfo,
+        bytes: Bytes,
+        hold: Option<HoldId>,
+        target: Option<NodeId>,
+    ) -> Self {
         let (phase, setbacks) = (Phase::Waiting(Instant(0)), Setbacks::default());
         Self {
             chunk,
             bytes,
             hold,
+            target,
             phase,
             stored: 0,
             setbacks,
@@ -56,7 +64,7 @@ impl Upload {
 
     /// Starts over, under a new map.
     pub(super) fn restart(&mut self) {
-        *self = Self::new(self.chunk, self.bytes.clone(), self.hold);
+        *self = Self::new(self.chunk, self.bytes.clone(), self.hold, self.target);
     }
 
     pub(super) fn frames_in_flight(&self) -> usize {
@@ -79,6 +87,9 @@ impl Upload {
     pub(super) fn reply(&mut self, io: &mut Io<impl Sink>, from: NodeId, reply: Reply) -> Step {
         let venue = Venue::of(io.map, &self.chunk.id);
         let Some(member) = venue.group.index_of(from) else { return Step::Continue };
+        if self.audience(venue) >> member & 1 == 0 {
+            return Step::Continue;
+        }
         if reply == Reply::Stored {
             self.stored |= 1 << member;
         }
@@ -136,15 +147,30 @@ impl Upload {
         let (chunk, turns) = (self.chunk, turns(io.map));
         let offer = |earliest| Request::Offer { chunk, earliest, turns };
         let venue = Venue::of(io.map, &chunk.id);
-        self.phase = Phase::Negotiating(Negotiation::open(io, venue, wait, offer));
+        let mut round = Negotiation::open(io, venue, wait, offer);
+        round.narrow(self.audience(venue));
+        self.phase = Phase::Negotiating(round);
+    }
+
+    /// The members whose answers count. The accept frees what others have reserved.
+    fn audience(&self, venue: Venue) -> Mask {
+        venue.group.staying() & self.target.map_or(Mask::MAX, |node| venue.group.mask_of(node))
+    }
+
+    /// The copies at which the caller goes on, and those that are wanted in the end.
+    fn goals(&self, map: &ClusterMap, venue: Venue) -> (usize, usize) {
+        match self.target {
+            Some(_) => (1, 1),
+            None => (map.chunk_acks(venue.group), map.copies_in(venue.group).max(map.copies_min())),
+        }
     }
 
     /// Moves on if the answers so far allow it.
     fn review(&mut self, io: &mut Io<impl Sink>) -> Step {
         let venue = Venue::of(io.map, &self.chunk.id);
         let copies = io.map.count_domains(venue.group, self.stored);
-        let is_enough = copies >= io.map.chunk_acks(venue.group);
-        let wanted = io.map.copies_in(venue.group).max(io.map.copies_min());
+        let (enough, wanted) = self.goals(io.map, venue);
+        let is_enough = copies >= enough;
         if let Some(hold) = self.hold.filter(|_| is_enough) {
             io.network.holds.stored(hold, io.map);
         }
@@ -186,7 +212,7 @@ impl Upload {
             self.phase = Phase::Waiting(until);
             return true;
         }
-        let is_short = copies + count < map.chunk_acks(venue.group);
+        let is_short = copies + count < self.goals(map, venue).0;
         // With too few members up, it waits for a better map.
         if is_short && (round.unanswered != 0 || map.copies_in(venue.group) < map.copies_min()) {
             return true;

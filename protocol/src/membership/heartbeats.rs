@@ -25,6 +25,7 @@ impl Membership {
             .collect();
         lost.sort_by_key(|&node| !map.is_up(node));
         bulletin.unreachable = lost.into_iter().take(MEMBERS_MAX).collect();
+        bulletin.votes = self.votes();
         if self.bulletin != bulletin {
             self.bulletin = bulletin;
             self.owe_heartbeats();
@@ -36,7 +37,7 @@ impl Membership {
         if !self.vote.is_rooted {
             return;
         }
-        let is_blank = self.is_blank(context);
+        let would_found = self.is_blank(context).then_some(self.founding);
         for (link, member) in self.links.iter_mut().zip(context.map.nodes()) {
             if std::mem::take(&mut link.is_owed) {
                 let heartbeat = Heartbeat {
@@ -45,7 +46,7 @@ impl Membership {
                     stamp: context.now.0,
                     echo: link.echo,
                     fenced: self.fenced,
-                    is_blank,
+                    would_found,
                     bulletin: self.bulletin.clone(),
                 };
                 context.tell(member.id, Message::Heartbeat(heartbeat));
@@ -84,10 +85,10 @@ impl Membership {
     }
 
     pub(super) fn schedule_heartbeats(&mut self, map: &ClusterMap) {
-        let voters = &map.roster().voters;
-        let is_for_all = voters.contains(&self.me) || self.ticks % TICKS_BETWEEN_PEERS == 1;
+        let votes = |node| map.roster().electors().any(|it| it == node);
+        let is_for_all = votes(self.me) || self.ticks % TICKS_BETWEEN_PEERS == 1;
         for (link, member) in self.links.iter_mut().zip(map.nodes()) {
-            link.is_owed |= link.is_watched && (is_for_all || voters.contains(&member.id));
+            link.is_owed |= link.is_watched && (is_for_all || votes(member.id));
         }
     }
 
@@ -99,16 +100,15 @@ impl Membership {
         heartbeat: &Heartbeat,
     ) {
         self.check_memory(context.counters, heartbeat.echo.map(|echo| echo.life));
-        let link = &mut self.links[index];
+        let (link, from) = (&mut self.links[index], context.map.nodes()[index].id);
         if !link.hear((context.now, self.now), self.life, heartbeat) {
             return;
         }
         if let Some((durable, echo)) = self.vote.durable_epoch().zip(link.echo.as_mut())
-            && self.grantor.grant(self.now, index, epoch, durable)
+            && self.grantor.grant(self.now, from, epoch, durable)
         {
             link.is_owed |= echo.granted.replace(heartbeat.stamp).is_none();
         }
-        let from = context.map.nodes()[index].id;
         if let Some(voter) = context.map.roster().voters.iter().position(|&it| it == from) {
             self.tenant.fenced_by(voter, heartbeat.fenced);
             let granted =

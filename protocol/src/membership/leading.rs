@@ -1,16 +1,18 @@
 //! Founding the cluster, keeping Raft's voters, and proposing maps.
 
+use super::links::Link;
 use super::{Membership, Sighting, verdicts};
 use crate::consensus::Voter;
 use crate::ids::{Epoch, NodeId};
-use crate::map::{ClusterMap, Roster, VOTERS_MAX};
+use crate::map::{ClusterMap, Roster, Transit, VOTERS_MAX};
 use crate::node::{Context, Event};
 use crate::storage::Storage;
-use crate::time::Duration;
+use crate::time::{Duration, Instant};
 use arrayvec::ArrayVec;
 
 /// How long an operator's word to accept a loss holds.
 const HEIR_LIFE: Duration = Duration::from_secs(5);
+const LONE_FOUNDER_WAIT: Duration = Duration::from_secs(1);
 
 impl Membership {
     /// The term in which this node leads, if it does.
@@ -62,16 +64,16 @@ impl Membership {
     }
 
     pub(super) fn keep_voters<P>(&mut self, context: &mut Context<impl Storage, P>) {
-        let voters = &context.map.roster().voters;
-        // A blank node can't tell a new cluster from a lost disk, unless all others are blank too.
-        let is_founder = voters[0] == self.me && self.vote.is_rooted && self.is_blank(context);
-        if is_founder && self.links.iter().all(|link| link.is_blank || !link.is_watched) {
-            return self.vote.consensus.found(context.map.roster().encode());
+        let roster = context.map.roster();
+        if roster.voters[0] == self.me && self.vote.is_rooted && self.may_found(context) {
+            return self.vote.consensus.found(roster.encode());
         }
+        let leaver =
+            roster.transit.filter(|it| matches!(it, Transit::Leaving(_))).map(Transit::node);
+        let is_wanted = |node| roster.electors().any(|it| it == node) && Some(node) != leaver;
         let voter = |it: Sighting| Some(Voter { node: it.node, incarnation: it.life?.incarnation });
-        let present =
-            self.sightings(context.map).filter(|it| voters.contains(&it.node) && !it.is_silent);
-        let present: ArrayVec<_, VOTERS_MAX> = present.filter_map(voter).collect();
+        let present = self.sightings(context.map).filter(|it| is_wanted(it.node) && !it.is_silent);
+        let present: ArrayVec<_, { VOTERS_MAX + 1 }> = present.filter_map(voter).collect();
         let is_gone = |old: &Voter| present.iter().any(|new| new.node == old.node && new != old);
         let members = self.vote.consensus.voters();
         let left = || members.iter().filter(|it| !is_gone(it)).map(|it| it.node);
@@ -79,7 +81,7 @@ impl Membership {
             left().count() <= members.len() / 2 && left().min() == Some(self.me);
         // Of two voters, each has all that was ever committed. Of more, those that are left may not.
         let is_allowed = || {
-            voters.len() == 2
+            self.vote.consensus.is_one_of_two()
                 || self.heir.is_some() && self.sightings(context.map).all(|it| !it.is_silent)
         };
         let takes_over = self.votes() && is_first_of_too_few && is_allowed();
@@ -87,8 +89,22 @@ impl Membership {
         if takes_over {
             context.counters.add(Event::VotersReplaced);
             consensus.take_over();
+        } else if leaver == Some(self.me) && consensus.can_propose() && consensus.voters().len() > 1
+        {
+            consensus.step_down();
         } else if self.leadership.is_some() {
-            consensus.want_voters(&present);
+            consensus.want_voters(&present, leaver);
         }
+    }
+
+    /// A blank node can't tell a new cluster from a lost disk, unless all other founders are blank
+    /// too. A lone one listens for a while, in case its cluster has grown.
+    fn may_found<P>(&self, context: &Context<impl Storage, P>) -> bool {
+        let agrees = |link: &Link| link.would_found == Some(self.founding) || !link.is_watched;
+        let has_listened = self.links.len() > 1 || self.now >= Instant(0) + LONE_FOUNDER_WAIT;
+        self.is_blank(context)
+            && !self.has_heard_of_cluster
+            && has_listened
+            && self.links.iter().all(agrees)
     }
 }

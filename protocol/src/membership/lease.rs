@@ -8,9 +8,10 @@
 //! The holder counts from before it asked, and the voter counts longer, from after it heard. A
 //! dead node's lease has run out by the time it is declared dead, so failover doesn't wait for it.
 
-use crate::ids::Epoch;
+use crate::ids::{Epoch, NodeId};
 use crate::map::VOTERS_MAX;
 use crate::time::{Duration, Instant};
+use std::collections::BTreeMap;
 
 /// How long a lease lasts for its holder.
 pub const LEASE: Duration = Duration::from_millis(400);
@@ -41,29 +42,28 @@ impl Attention {
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Grantor {
     /// For each node, when its lease ends and the epoch that it had when it asked.
-    promises: Vec<(Instant, Epoch)>,
+    promises: BTreeMap<NodeId, (Instant, Epoch)>,
 }
 
 impl Grantor {
-    /// A voter that has just started, and may have promised anything before. `me` is its own index
-    /// among the `nodes`.
-    pub fn new(now: Instant, nodes: usize, me: usize) -> Self {
-        let promise = |node| (if node == me { now } else { now + PROMISE }, Epoch(0));
-        Self { promises: (0..nodes).map(promise).collect() }
+    /// A voter that has just started. It may have promised anything before, to nodes that it doesn't
+    /// know of yet.
+    pub fn new(now: Instant) -> Self {
+        Self { promises: [(NodeId(0), (now + PROMISE, Epoch(0)))].into() }
     }
 
     /// Answers the latest heartbeat of `node`, which has the epoch `theirs`. `durable` is the
     /// epoch that this voter would still know after a restart.
-    pub fn grant(&mut self, now: Instant, node: usize, theirs: Epoch, durable: Epoch) -> bool {
+    pub fn grant(&mut self, now: Instant, node: NodeId, theirs: Epoch, durable: Epoch) -> bool {
         if theirs >= durable {
-            self.promises[node] = (now + PROMISE, theirs);
+            self.promises.insert(node, (now + PROMISE, theirs));
         }
         theirs >= durable
     }
 
     /// The epoch below which this voter's leases have ended, and no more will be granted.
     pub fn fenced(&self, now: Instant, durable: Epoch) -> Epoch {
-        let running = self.promises.iter().filter(|&&(until, _)| now < until);
+        let running = self.promises.values().filter(|&&(until, _)| now < until);
         running.map(|&(_, epoch)| epoch).fold(durable, Epoch::min)
     }
 }
@@ -80,6 +80,14 @@ impl Tenant {
     /// One that has heard nothing.
     pub fn new(majority: usize) -> Self {
         Self { majority, leases: [Instant(0); _], fences: [Epoch(0); _] }
+    }
+
+    /// Follows a change of the voters. Each of the new ones has its old index, if it had one.
+    pub fn follow(&mut self, majority: usize, voters: impl Iterator<Item = Option<usize>>) {
+        let old = std::mem::replace(self, Self::new(majority));
+        for (index, before) in voters.enumerate().filter_map(|(index, it)| Some((index, it?))) {
+            (self.leases[index], self.fences[index]) = (old.leases[before], old.fences[before]);
+        }
     }
 
     /// Notes that `voter` has granted the heartbeat that was sent at `asked`.
@@ -125,10 +133,15 @@ mod tests {
     #[test]
     fn an_epoch_is_fenced_when_each_holder_has_it_or_has_timed_out() {
         let (start, [old, new]) = (Instant(0) + PROMISE, [Epoch(4), Epoch(5)]);
-        let mut grantor = Grantor::new(Instant(0), 3, 0);
+        let mut grantor = Grantor::new(Instant(0));
         assert_eq!(grantor.fenced(Instant(1), old), Epoch(0));
-        assert!(grantor.grant(start, 1, old, old) && grantor.grant(start, 2, old, old));
-        assert!(grantor.grant(start, 1, new, new) && !grantor.grant(start + LEASE, 2, old, new));
+        assert!(
+            grantor.grant(start, NodeId(1), old, old) && grantor.grant(start, NodeId(2), old, old)
+        );
+        assert!(
+            grantor.grant(start, NodeId(1), new, new)
+                && !grantor.grant(start + LEASE, NodeId(2), old, new)
+        );
         assert_eq!(grantor.fenced(start + LEASE, new), old);
         assert_eq!(grantor.fenced(start + PROMISE, new), new);
     }

@@ -18,7 +18,9 @@ pub(super) struct Link {
     pub(super) confirmed: Option<Life>,
     /// When it last showed that.
     pub(super) touched: Instant,
-    pub(super) is_blank: bool,
+    pub(super) would_found: Option<u64>,
+    /// Since when the map has had it as down.
+    pub(super) absent_since: Option<Instant>,
     pub(super) bulletin: Bulletin,
     /// The two exchange heartbeats.
     pub(super) is_watched: bool,
@@ -60,7 +62,7 @@ impl Link {
             (self.touched, self.next_echo) = (now, echo.stamp.saturating_add(1));
         }
         if self.confirmed == Some(life) {
-            self.is_blank = heartbeat.is_blank;
+            self.would_found = heartbeat.would_found;
             self.bulletin.clone_from(&heartbeat.bulletin);
         }
         true
@@ -70,12 +72,14 @@ impl Link {
 /// Marks the nodes that `me` exchanges heartbeats with: the voters, which watch everyone, and
 /// those that it shares a replica set, a view or a negotiating group with.
 pub(super) fn watch(links: &mut [Link], map: &ClusterMap, me: NodeId, now: Instant) {
-    let voters = &map.roster().voters;
+    let voters: &Vec<_> = &map.roster().electors().collect();
     let mut watched = vec![voters.contains(&me); links.len()];
     let mut add = |nodes: &[NodeId]| {
         nodes.iter().filter_map(|&node| map.index_of(node)).for_each(|index| watched[index] = true);
     };
-    add(voters);
+    if map.node(me).is_some() {
+        add(voters);
+    }
     for (partition, view) in map.views() {
         let seats = view.seats.iter().map(|seat| seat.node);
         let nodes: Vec<_> = seats.chain(map.replica_set(partition).members.clone()).collect();
@@ -90,5 +94,6 @@ pub(super) fn watch(links: &mut [Link], map: &ClusterMap, me: NodeId, now: Insta
             link.touched = now;
         }
         link.is_watched = is_watched && member.id != me;
+        link.absent_since = link.absent_since.or(Some(now)).filter(|_| !map.is_up(member.id));
     }
 }

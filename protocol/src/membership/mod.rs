@@ -14,6 +14,7 @@ mod seating;
 mod tests;
 mod verdicts;
 mod vote;
+mod voters;
 
 pub use lease::{Attention, Grantor, LEASE, PROMISE, STEP_MAX, Tenant};
 pub(crate) use memory::ScrubRecord;
@@ -24,7 +25,7 @@ use crate::codec::FormatError;
 use crate::consensus::TICK;
 use crate::hash::checksum;
 use crate::ids::{Epoch, NodeId, Session};
-use crate::map::{ClusterMap, Life, Roster};
+use crate::map::{ClusterMap, Life, Member, Roster, VOTERS_MAX};
 use crate::node::{Context, Counters, Event, Post};
 use crate::storage::Storage;
 use crate::time::{Duration, Instant};
@@ -60,6 +61,10 @@ pub(crate) struct Membership {
     me: NodeId,
     life: Life,
     configuration: u64,
+    /// A digest of the map that this node started from.
+    founding: u64,
+    /// A node of this cluster has shown a newer map.
+    has_heard_of_cluster: bool,
     vote: Vote,
     /// In the order of the map's nodes.
     links: Vec<Link>,
@@ -88,8 +93,7 @@ impl Membership {
         storage: &mut impl Storage,
     ) -> Result<Self, FormatError> {
         let (random, roster) = (checksum(&session.0), map.roster());
-        let rank = roster.voters.iter().position(|&voter| voter == me).unwrap_or(0);
-        let vote = Vote::new(me, rank, &storage.take_state(), random)?;
+        let vote = Vote::new(me, rank(roster, me), &storage.take_state(), random)?;
         let nonce = u32::from_le_bytes(std::array::from_fn(|at| session.0[at]));
         let mut links: Vec<Link> = map.nodes().iter().map(|_| Link::default()).collect();
         links::watch(&mut links, map, me, Instant(0));
@@ -97,8 +101,10 @@ impl Membership {
             me,
             life: Life { incarnation: vote.incarnation(), boot: storage.boot(), nonce },
             configuration: map.configuration_digest(),
+            founding: checksum(&roster.encode()),
+            has_heard_of_cluster: false,
             vote,
-            grantor: Grantor::new(Instant(0), links.len(), map.index_of(me).unwrap_or(usize::MAX)),
+            grantor: Grantor::new(Instant(0)),
             links,
             attention: Attention::default(),
             now: Instant(0),
@@ -140,6 +146,11 @@ impl Membership {
         self.vote.consensus.leader()
     }
 
+    /// Since when `map` has had `node` as down, on the time of attention.
+    pub(crate) fn absent_since(&self, map: &ClusterMap, node: NodeId) -> Option<Instant> {
+        self.links[map.index_of(node)?].absent_since
+    }
+
     pub(crate) fn scrub_record(&self) -> ScrubRecord {
         self.vote.scrub_record()
     }
@@ -162,9 +173,7 @@ impl Membership {
         epoch: Epoch,
         message: Message,
     ) -> bool {
-        let Some(index) = context.map.index_of(from).filter(|_| from != self.me) else {
-            return false;
-        };
+        let index = context.map.index_of(from).filter(|_| from != self.me);
         self.look(context.now);
         self.is_stirred = true;
         match message {
@@ -172,15 +181,25 @@ impl Membership {
                 context.counters.add(Event::MapMismatch);
             }
             Message::Heartbeat(heartbeat) => {
-                self.heard(context, index, epoch, &heartbeat);
-                return epoch > context.map.epoch();
+                let has_other_founders =
+                    heartbeat.would_found.is_some_and(|it| it != self.founding);
+                if has_other_founders && self.is_blank(context) {
+                    context.counters.add(Event::MapMismatch);
+                }
+                index.into_iter().for_each(|index| self.heard(context, index, epoch, &heartbeat));
+                // A founding map is no cluster's until Raft has followed it with another.
+                let is_newer = epoch > context.map.epoch().max(Epoch(1));
+                self.has_heard_of_cluster |= is_newer;
+                return is_newer;
             }
-            Message::Load(_) => {}
             Message::Consensus(packet) => {
-                if self.takes_part(context.map) && self.links[index].echo.is_some() {
+                if self.takes_part(context.map)
+                    && index.is_some_and(|it| self.links[it].echo.is_some())
+                {
                     self.vote.consensus.handle(from, packet);
                 }
             }
+            Message::Load(_) | Message::Measure(_) | Message::Measured(..) => {}
         }
         false
     }
@@ -222,8 +241,15 @@ impl Membership {
         self.vote.poll_roster()
     }
 
-    /// Takes note of the node's new map.
-    pub(crate) fn adopt(&mut self, map: &ClusterMap) {
+    /// Moves from the `old` map to `map`.
+    pub(crate) fn adopt(&mut self, old: &ClusterMap, map: &ClusterMap) {
+        let mut known = std::mem::take(&mut self.links);
+        let link = |it: &Member| old.index_of(it.id).map(|index| std::mem::take(&mut known[index]));
+        self.links = map.nodes().iter().map(link).map(Option::unwrap_or_default).collect();
+        let (roster, before) = (map.roster(), &old.roster().voters);
+        let voters = roster.voters.iter().map(|voter| before.iter().position(|it| it == voter));
+        self.tenant.follow(roster.majority(), voters);
+        self.vote.set_rank(rank(roster, self.me));
         links::watch(&mut self.links, map, self.me, self.now);
         self.owe_heartbeats();
     }
@@ -249,9 +275,9 @@ impl Membership {
             self.tenant.granted(voter, clock);
             if self.fenced < durable && self.fenced < self.grantor.fenced(self.now, durable) {
                 self.fenced = self.grantor.fenced(self.now, durable);
-                self.tenant.fenced_by(voter, self.fenced);
                 self.owe_heartbeats();
             }
+            self.tenant.fenced_by(voter, self.fenced);
         }
         let standing = map.standing(self.me);
         tenure.is_admitted = standing.is_up && standing.life == Some(self.life);
@@ -264,7 +290,7 @@ impl Membership {
 
     /// A node whose device has failed can't keep a vote, so it leaves the lead to others.
     fn takes_part(&self, map: &ClusterMap) -> bool {
-        self.bulletin.fitness != Fitness::Failed && map.roster().voters.contains(&self.me)
+        self.bulletin.fitness != Fitness::Failed && map.roster().electors().any(|it| it == self.me)
     }
 
     fn tick(&mut self, context: &mut Context<impl Storage, impl Post>) {
@@ -276,4 +302,9 @@ impl Membership {
             self.keep_voters(context);
         }
     }
+}
+
+/// The order in which nodes stand for election. One that is in transit comes well after the voters.
+fn rank(roster: &Roster, me: NodeId) -> usize {
+    roster.voters.iter().position(|&voter| voter == me).unwrap_or(2 * VOTERS_MAX)
 }

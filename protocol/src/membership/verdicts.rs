@@ -55,8 +55,14 @@ pub(super) fn plan(
         sighting(seat.node)
             .is_some_and(|it| it.bulletin.caught_up.contains(&(partition, seat.since)))
     };
-    let has_room = &|node| sighting(node).is_some_and(|it| it.bulletin.fitness != Fitness::Full);
-    let roster = Seating { map, standings, has_caught_up, has_room }.plan()?;
+    let has_room = &|node| {
+        map.role(node).stays()
+            && sighting(node).is_some_and(|it| it.bulletin.fitness != Fitness::Full)
+    };
+    let has_newcomer =
+        standings.iter().zip(present).any(|(new, old)| new.is_up && old.life.is_none());
+    let mut roster = Seating { map, standings, has_caught_up, has_room }.plan()?;
+    roster.is_placing |= has_newcomer;
     count(map, &roster, counters);
     Some(roster)
 }

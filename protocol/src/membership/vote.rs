@@ -68,6 +68,11 @@ impl Vote {
         *self = Self::blank(self.me.node, self.rank, random);
     }
 
+    pub(super) fn set_rank(&mut self, rank: usize) {
+        self.rank = rank;
+        self.consensus.set_rank(rank);
+    }
+
     pub(super) fn incarnation(&self) -> Incarnation {
         self.me.incarnation
     }

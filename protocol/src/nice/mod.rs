@@ -52,6 +52,8 @@ pub struct Replica {
     unflushed: VecDeque<(LogPosition, WriteId)>,
     queue: primary::Queue,
     reads: Reads,
+    /// The gets and writes that each partition has had lately.
+    requests: Vec<u64>,
     scratch: Vec<u8>,
     next_tick: Instant,
 }
@@ -68,6 +70,7 @@ impl Replica {
             unflushed: VecDeque::new(),
             queue: primary::Queue::default(),
             reads: Reads::default(),
+            requests: Vec::new(),
             scratch: Vec::new(),
             next_tick: Instant(0),
         };
@@ -75,7 +78,11 @@ impl Replica {
             let Ok(entry) = Entry::decode(entry) else { continue };
             let address = entry.key.address();
             if map.lane(address) == lane {
-                let id = WriteId { partition: map.partition(address), request: entry.request };
+                let mut id = WriteId { partition: map.partition(address), request: entry.request };
+                // This map may lack splits that tell two writes apart. The one that admits has them.
+                while replica.writes.get(id).is_some() {
+                    id.partition.0 = id.partition.0.wrapping_sub(1);
+                }
                 replica.track(Instant(0), id, address, &entry, *position);
             }
         }
@@ -96,6 +103,7 @@ impl Replica {
             return context.refuse(caller, Refusal::Invalid);
         }
         let id = WriteId { partition: context.map.partition(address), request: caller.request };
+        self.count_request(id.partition);
         match self.terms.get(id.partition) {
             // A multicast also reaches members of the replica set that have no seat.
             None => {}
@@ -186,6 +194,16 @@ impl Replica {
         self.writes.logged().map(|(write, logged)| write.entry(logged).value)
     }
 
+    /// The gets and writes of each partition since the last call.
+    pub(crate) fn take_requests(&mut self) -> Vec<u64> {
+        let fresh = vec![0; self.requests.len()];
+        std::mem::replace(&mut self.requests, fresh)
+    }
+
+    fn count_request(&mut self, partition: Partition) {
+        self.requests.get_mut(usize::from(partition.0)).into_iter().for_each(|count| *count += 1);
+    }
+
     /// Whether an entry waits for the device.
     pub(crate) fn awaits_flush(&self) -> bool {
         !self.unflushed.is_empty()
@@ -272,6 +290,7 @@ impl Hash for Replica {
             unflushed,
             queue,
             reads,
+            requests: _,
             scratch: _,
             next_tick: _,
         } = self;

@@ -112,6 +112,7 @@ impl Replica {
         }
         let is_clear = !self.writes.has_undecided(address) || Bug::ReadPastPrepare.is_planted();
         let partition = context.map.partition(address);
+        self.count_request(partition);
         let can_answer = self.terms.get(partition).is_some_and(|term| {
             let is_recent =
                 |floor| context.storage.record(address, key).is_some_and(|it| it.version > floor);

@@ -4,7 +4,7 @@ use super::Replica;
 use super::seal::Seal;
 use super::writes::RESEND_AFTER;
 use crate::ids::{Epoch, Partition, Version};
-use crate::map::{Mask, SEATS_MAX, Seat, View};
+use crate::map::{ClusterMap, Mask, SEATS_MAX, Seat, View};
 use crate::node::{Context, Event, Post};
 use crate::storage::{LogPosition, Storage};
 use crate::time::{Instant, Resend};
@@ -71,11 +71,15 @@ impl Terms {
     }
 
     pub(super) fn get(&self, partition: Partition) -> Option<&Term> {
-        self.0.iter().find(|term| term.partition == partition)
+        self.0.get(self.index_of(partition)?)
     }
 
     pub(super) fn get_mut(&mut self, partition: Partition) -> Option<&mut Term> {
-        self.0.iter_mut().find(|term| term.partition == partition)
+        self.index_of(partition).map(|index| &mut self.0[index])
+    }
+
+    fn index_of(&self, partition: Partition) -> Option<usize> {
+        self.0.binary_search_by_key(&partition, |term| term.partition).ok()
     }
 
     pub(super) fn lead(&self, partition: Partition) -> Option<&Lead> {
@@ -98,6 +102,7 @@ impl Replica {
         if !context.tenure.is_admitted {
             return;
         }
+        self.follow_splits(context.map);
         for (partition, view) in context.map.views() {
             let Some(index) = view.index_of(context.me) else { continue };
             let seat = view.seats[index];
@@ -113,6 +118,15 @@ impl Replica {
             self.terms.0.push(Term { partition, epoch: view.epoch, seat, floor, seal: None, lead });
         }
         self.discard_void_entries(context);
+    }
+
+    /// Files each logged write under the partition that its key is in now.
+    fn follow_splits(&mut self, map: &ClusterMap) {
+        self.requests.resize(map.partitions().groups().len(), 0);
+        let renamed = self.writes.refile(|address| map.partition(address));
+        for (_, id) in &mut self.unflushed {
+            *id = renamed.get(id).copied().unwrap_or(*id);
+        }
     }
 
     /// Drops what was logged before this replica last lost its seat. The seats that stayed have

@@ -212,6 +212,26 @@ impl Writes {
         }
     }
 
+    /// Gives each write the partition of its address. Returns the new ids, by the old ones.
+    pub(super) fn refile(
+        &mut self,
+        partition_of: impl Fn(Address) -> Partition,
+    ) -> FxHashMap<WriteId, WriteId> {
+        let mut renamed = FxHashMap::default();
+        for (index, write) in &mut self.slab {
+            let id = WriteId { partition: partition_of(write.address), ..write.id };
+            if id != write.id {
+                // Another write may have taken the old id already.
+                if self.by_id.get(&write.id) == Some(&index) {
+                    self.by_id.remove(&write.id);
+                }
+                self.by_id.insert(id, index);
+                renamed.insert(std::mem::replace(&mut write.id, id), id);
+            }
+        }
+        renamed
+    }
+
     /// Starts the writes of `partition` afresh, for a new term.
     pub(super) fn forget_acknowledgements(&mut self, now: Instant, partition: Partition) {
         for (_, write) in self.slab.iter_mut().filter(|(_, it)| it.id.partition == partition) {

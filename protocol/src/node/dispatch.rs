@@ -37,9 +37,17 @@ impl<S: Storage> Services<S> {
             Message::Reply(..) | Message::Fragment(_) => context.counters.add(Event::Malformed),
             _ if key != KeyId::NODES => context.counters.add(Event::Unauthenticated),
             Message::Membership(Membership::Load(loads)) => self.briefing.hear_load(loads),
+            Message::Membership(Membership::Measure(span)) => {
+                self.cutter.measure(node, span);
+                self.background_due = context.now;
+            }
+            Message::Membership(Membership::Measured(span, cut)) => {
+                self.auctioneer.measured(context, self.membership.now(), (span, cut));
+            }
             Message::Membership(message) => {
+                // The sender may be newer than this node's map.
                 if self.membership.handle(context, node, epoch, message) {
-                    self.errands.initiator.hint(context.now, node, epoch);
+                    self.errands.initiator.refresh(context.now, Some((from, epoch)));
                 }
             }
             _ if !is_current || !context.tenure.is_admitted => {}
@@ -74,11 +82,10 @@ impl<S: Storage> Services<S> {
                 };
                 repair.census.answer(context, from, slot, activity);
             }
-            Chunks::Surveyed { serial, rest, is_collecting, census } => {
-                let heard = (from, self.membership.now());
-                repair.survey.answered(context, heard, (serial, rest, is_collecting), census);
+            Chunks::Surveyed(answer) => {
+                repair.survey.answered(context, (from, self.membership.now()), answer);
             }
-            Chunks::Replicate(id) => repair.replicator.push(id),
+            Chunks::Replicate(id, target) => repair.replicator.push(id, target),
             Chunks::Trim(serial, id) => repair.census.trim(context, serial, &id),
             Chunks::Mark(serial, ids) => {
                 collector.marks.mark(context.storage, ids);
@@ -99,6 +106,9 @@ impl<S: Storage> Services<S> {
         let coordinator = &mut self.collector.coordinator;
         let leads = || self.membership.leadership(context.map).is_some();
         match request {
+            // A node that has yet to join, or has been removed, has no map that is worth having.
+            Request::Map(_)
+                if context.map.epoch().0 == 0 || context.map.node(context.me).is_none() => {}
             Request::Map(offset) => {
                 let (map, checksum) = self.encoded_map.get_or_insert_with(|| {
                     let bytes = context.map.encode();
@@ -137,6 +147,10 @@ impl<S: Storage> Services<S> {
                 context.post.reply(caller, Reply::Scheduled(context.map.epoch()));
             }
             _ if !is_current => context.refuse(caller, Refusal::WrongEpoch),
+            Request::Change(change) if self.membership.leadership_of(context.map).is_some() => {
+                self.auctioneer.change(context, caller, change);
+            }
+            Request::Change(_) => {}
             _ if !context.tenure.is_admitted => {
                 context.refuse(caller, Refusal::NoLease(context.me))
             }

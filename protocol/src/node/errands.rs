@@ -2,7 +2,7 @@
 //! fetches newer maps.
 
 use crate::auth::ClusterSecret;
-use crate::ids::{KeyId, Lane, Session};
+use crate::ids::{KeyId, Session};
 use crate::initiator::{Answer, Failure, Initiator, Operation, Options, Ticket};
 use crate::map::ClusterMap;
 use crate::storage::Token;
@@ -45,9 +45,8 @@ pub(crate) struct Errands {
 impl Errands {
     /// `session` is the node's.
     pub(super) fn new(map: &Arc<ClusterMap>, secret: &ClusterSecret, session: Session) -> Self {
-        let voters = map.roster().voters.iter();
         let options = Options {
-            seeds: voters.filter_map(|&voter| map.socket_address(voter, Lane(0))).collect(),
+            seeds: Vec::new(),
             key: secret.key(KeyId::ERRANDS),
             timeout: TIMEOUT,
             receive_window_bytes: map.settings().window_bytes as usize / 2,

@@ -15,6 +15,7 @@ pub use counters::{Counters, Event};
 pub(crate) use errands::{Errands, Job};
 pub use tuning::Tuning;
 
+use crate::auction::{Auctioneer, Bidder, Cutter};
 use crate::auth::{Addressee, ClusterSecret, Keyring};
 use crate::codec::FormatError;
 use crate::collect::Collector;
@@ -57,6 +58,9 @@ struct Services<S: Storage> {
     membership: Membership,
     repair: Repair,
     collector: Collector,
+    auctioneer: Auctioneer,
+    bidder: Bidder,
+    cutter: Cutter,
     errands: Errands,
     vitals: upkeep::Vitals,
     briefing: briefing::Briefing,
@@ -67,7 +71,7 @@ struct Services<S: Storage> {
 }
 
 impl<S: Storage> Node<S> {
-    /// Starts node `me` of the `founding` map on a recovered store. `session` must be fresh and
+    /// Starts node `me` of a founding or a joining map on a recovered store. `session` must be fresh and
     /// random. It fails if the state in the store is of another format.
     ///
     /// # Panics
@@ -84,9 +88,12 @@ impl<S: Storage> Node<S> {
         let services = Services {
             replicas: map.lanes().map(|lane| Replica::new(lane, &map, &undecided)).collect(),
             target: Target::new(map.settings()),
-            repair: Repair::new(&map, &tuning, &membership),
+            repair: Repair::new(&tuning, &membership),
             membership,
             collector: Collector::new(&tuning),
+            auctioneer: Auctioneer::new(tuning),
+            bidder: Bidder::default(),
+            cutter: Cutter::default(),
             errands: Errands::new(&map, &secret, session),
             vitals: Default::default(),
             briefing: Default::default(),
@@ -156,8 +163,13 @@ impl<S: Storage> Node<S> {
     fn keep_membership(&mut self, now: Instant, sink: &mut impl Sink) {
         let fetched =
             self.services.errands.initiator.map().filter(|it| it.epoch() > self.map().epoch());
-        if let Some(roster) = fetched.map(|map| map.roster().clone()) {
-            self.adopt(now, roster, sink);
+        if let Some(fetched) = fetched.cloned() {
+            if fetched.configuration_digest() == self.map().configuration_digest() {
+                self.adopt(now, fetched.roster().clone(), sink);
+            } else {
+                self.shared.counters.add(Event::MapMismatch);
+                self.services.errands.initiator.start_over(self.shared.map.clone());
+            }
         }
         self.services.check_vitals(&mut self.shared.context(now, sink));
         if !self.services.membership.has_work(now) {
@@ -189,7 +201,8 @@ impl<S: Storage> Node<S> {
         });
         shared.outbox.adopt(&map);
         services.errands.initiator.start_over(map.clone());
-        services.membership.adopt(&map);
+        shared.loopback.groups = map.multicast_addresses(shared.me);
+        services.membership.adopt(&shared.map, &map);
         services.membership.check_memory(&mut shared.counters, map.standing(shared.me).life);
         services.membership.review(&map, now, &mut shared.tenure);
         let old = std::mem::replace(&mut shared.map, map);

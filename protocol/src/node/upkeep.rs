@@ -1,6 +1,7 @@
 //! What a node does unasked: completions, timers, background work and the watch on its own health.
 
 use super::{Context, Event, Job, Post, Services};
+use crate::collect::Collector;
 use crate::limits::{ENTRY_BYTES_MAX, MEMBERS_MAX};
 use crate::map::ClusterMap;
 use crate::membership::Tenure;
@@ -14,6 +15,8 @@ use crate::wire::{Bulletin, Fitness, NodeStatus, Progress};
 const STALLED_AFTER: Duration = Duration::from_secs(8);
 /// A node asks for garbage collection when less than one part in this many is free.
 const SHORT_SHARE: u64 = 8;
+/// How often a node that has no lease asks for the map.
+const INQUIRE_EVERY: Duration = Duration::from_secs(1);
 
 #[derive(Default)]
 pub(super) struct Vitals {
@@ -21,6 +24,7 @@ pub(super) struct Vitals {
     waiting: Option<(LogPosition, Instant)>,
     is_stalled: bool,
     was_leased: bool,
+    next_inquiry: Instant,
 }
 
 impl<S: Storage> Services<S> {
@@ -30,6 +34,9 @@ impl<S: Storage> Services<S> {
         self.collector.adopt(context, old, &self.replicas);
         self.replicas.iter_mut().for_each(|replica| replica.adopt(context));
         self.repair.adopt(context, old, self.membership.now());
+        if context.map.partitions() != old.partitions() {
+            self.bidder.cool(self.membership.now(), &mut self.replicas);
+        }
         (self.encoded_map, self.background_due) = (None, context.now);
     }
 
@@ -38,7 +45,7 @@ impl<S: Storage> Services<S> {
         while let Some(completion) = context.storage.poll_completion() {
             self.complete(context, completion);
         }
-        let Self { replicas, target, membership, repair, collector, errands, .. } = self;
+        let Self { replicas, target, membership, repair, collector, cutter, errands, .. } = self;
         while let Some(((job, index), result)) = errands.poll_finished() {
             self.background_due = context.now;
             match job {
@@ -52,7 +59,7 @@ impl<S: Storage> Services<S> {
         if context.now >= self.background_due {
             self.background_due = Instant::NEVER;
             if context.tenure.is_admitted {
-                let deadline = repair.poll(context, membership, errands);
+                let deadline = repair.poll(context, membership, errands).min(cutter.poll(context));
                 self.background_due = deadline.min(collector.poll(context, replicas, errands));
             }
         }
@@ -107,24 +114,26 @@ impl<S: Storage> Services<S> {
             _ => Fitness::Fit,
         };
         if is_tick || fitness != self.membership.bulletin().fitness {
+            let (now, is_tidying) = (self.membership.now(), self.collector.is_sweeping());
             let bulletin = Bulletin {
                 fitness,
                 unreachable: Default::default(),
                 caught_up: self.repair.catch_up.finished().take(MEMBERS_MAX).collect(),
                 marked: self.collector.marker.outcome(),
                 wants_room: usage.free_bytes < usage.capacity_bytes / SHORT_SHARE,
+                votes: false,
+                tender: self.bidder.tender(context, now, &mut self.replicas, is_tidying),
+                vacated: self.repair.survey.vacated().take(MEMBERS_MAX).collect(),
             };
             self.membership.publish(context.map, bulletin);
         }
         if is_tick
             && let Some(term) = self.membership.leadership(context.map)
             && self.membership.lead(context)
-            && let Some(roster) = self.collector.coordinator.lead(
-                context,
-                &self.membership,
-                &self.collector.marker,
-                term,
-            )
+            && let Some(roster) = self.auctioneer.lead(context, &self.membership).or_else(|| {
+                let Collector { coordinator, marker, .. } = &mut self.collector;
+                coordinator.lead(context, &self.membership, marker, term)
+            })
         {
             self.membership.propose(&roster);
         }
@@ -137,7 +146,7 @@ impl<S: Storage> Services<S> {
         self.briefing.report_load(context, self.membership.leader());
         self.background_due = context.now;
 
-        let Vitals { waiting, is_stalled, was_leased } = &mut self.vitals;
+        let Vitals { waiting, is_stalled, was_leased, next_inquiry } = &mut self.vitals;
         let waits = self.membership.is_saving() || self.replicas.iter().any(Replica::awaits_flush);
         *waiting =
             waiting.filter(|&(it, _)| it == durable).or(Some((durable, now))).filter(|_| waits);
@@ -145,6 +154,13 @@ impl<S: Storage> Services<S> {
         let is_leased = context.tenure.is_leased(context.now);
         if std::mem::replace(was_leased, is_leased) && !is_leased {
             context.counters.add(Event::LeaseLost);
+        }
+        // Nobody calls a node that has been removed, so it has to ask.
+        if is_leased {
+            *next_inquiry = now + INQUIRE_EVERY;
+        } else if now >= *next_inquiry && context.map.node(context.me).is_some() {
+            *next_inquiry = now + INQUIRE_EVERY;
+            self.errands.initiator.refresh(context.now, None);
         }
     }
 

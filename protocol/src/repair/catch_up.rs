@@ -22,6 +22,8 @@ use std::ops::ControlFlow;
 const RANGE_KEYS: usize = 256;
 /// The most that is asked for and has not come, for each partition.
 const WINDOW_BYTES: u64 = 192 << 10;
+/// The most partitions that are copied at once.
+const JOBS_MAX: usize = 6;
 /// What a copy costs besides its value.
 const COPY_BYTES: u64 = 2 << 10;
 const RESEND_AFTER: Duration = Duration::from_millis(20);
@@ -113,6 +115,7 @@ impl CatchUp {
                 resend,
             });
         }
+        self.jobs.sort_by_key(|job| !map.is_at_risk(job.partition));
     }
 
     pub(super) fn partitions_behind(&self) -> u32 {
@@ -130,7 +133,8 @@ impl CatchUp {
         context: &mut Context<impl Storage, impl Post>,
         pace: &mut Pace,
     ) -> Instant {
-        let deadlines = self.jobs.iter_mut().map(|job| job.poll(context, pace, &mut self.serial));
+        let open = self.jobs.iter_mut().filter(|job| !matches!(job.stage, Stage::Done));
+        let deadlines = open.take(JOBS_MAX).map(|job| job.poll(context, pace, &mut self.serial));
         deadlines.fold(Instant::NEVER, Instant::min)
     }
 

@@ -5,8 +5,8 @@ use crate::hash::ChunkId;
 use crate::ids::NodeId;
 use crate::map::ClusterMap;
 use crate::node::{Context, Event, Post};
-use crate::storage::Storage;
-use crate::wire::{self, Chunks, DIGEST_LANES, Slot};
+use crate::storage::{Storage, Usage};
+use crate::wire::{self, Chunks, DIGEST_LANES, Fill, Slot, Surveyed};
 use std::collections::BTreeMap;
 use std::ops::ControlFlow;
 
@@ -44,12 +44,14 @@ impl Census {
         let (map, Slot { serial, first, last, wants_list, .. }) = (context.map, slot);
         let (index, is_collecting) = (usize::from(slot.group), activity.is_marking);
         let Some(group) = map.negotiating_groups().groups().get(index) else { return };
-        // Garbage that some members have swept would look like lost copies. So would, to a new
-        // pass, the chunks that the last one is still having put again.
-        if activity.is_sweeping || activity.backlog > if first == 0 { 0 } else { BACKLOG_MAX } {
-            let census = wire::Census::Busy;
-            return context
-                .tell(from, Chunks::Surveyed { serial, rest: None, is_collecting, census });
+        let Usage { live_bytes, capacity_bytes, .. } = context.storage.usage();
+        let fill = Fill { live_bytes, capacity_bytes };
+        let busy = Surveyed { serial, rest: None, is_collecting, fill, census: wire::Census::Busy };
+        // Garbage that some members have swept would look like lost copies.
+        if activity.is_sweeping
+            || activity.backlog > if slot.awaits_copies { 0 } else { BACKLOG_MAX }
+        {
+            return context.tell(from, Chunks::Surveyed(busy));
         }
         let latest = self.answered.entry(index).or_default();
         *latest = serial.max(*latest);
@@ -67,7 +69,7 @@ impl Census {
             visits += 1;
             if is_lost || !is_in_slot(&chunk.id) {
             } else if wants_list {
-                codec::append(&(chunk.id, true), &mut list);
+                codec::append(&(chunk.id, Some(chunk.length)), &mut list);
                 listed += 1;
             } else {
                 sums.iter_mut()
@@ -80,13 +82,13 @@ impl Census {
             activity
                 .arriving
                 .filter(is_in_slot)
-                .for_each(|id| codec::append(&(id, false), &mut list));
+                .for_each(|id| codec::append(&(id, None::<u32>), &mut list));
             wire::Census::List(&list)
         } else {
             let copies = map.copies_in(group).max(1);
             wire::Census::Digest(sums.map(|sum| (sum as usize % copies).to_le_bytes()[0]))
         };
-        context.tell(from, Chunks::Surveyed { serial, rest, is_collecting, census });
+        context.tell(from, Chunks::Surveyed(Surveyed { rest, census, ..busy }));
     }
 
     /// Drops a copy, unless a later survey may have counted on it.

@@ -2,8 +2,11 @@
 
 mod catch_up;
 mod census;
+mod level;
 mod mend;
+mod orders;
 mod pace;
+mod pass;
 mod ranges;
 mod replicate;
 mod scrub;
@@ -33,13 +36,13 @@ pub(crate) struct Repair {
 }
 
 impl Repair {
-    pub(crate) fn new(map: &ClusterMap, tuning: &Tuning, membership: &Membership) -> Self {
+    pub(crate) fn new(tuning: &Tuning, membership: &Membership) -> Self {
         Self {
             pace: Pace::new(tuning.repair_rate),
             catch_up: Default::default(),
             source: Default::default(),
             mender: Default::default(),
-            survey: survey::Survey::new(map, tuning.repair_delay),
+            survey: survey::Survey::new(tuning.repair_delay),
             census: Default::default(),
             replicator: Default::default(),
             scrubber: scrub::Scrubber::new(tuning.scrub_interval, membership.scrub_record()),
@@ -105,7 +108,7 @@ impl Repair {
             self.catch_up.poll(context, pace),
             self.mender.poll(context, pace, errands),
             self.replicator.poll(context, pace),
-            self.survey.poll(context, membership.now()),
+            self.survey.poll(context, membership),
             self.scrubber.poll(context, pace, membership),
         ]
         .into_iter()
@@ -123,6 +126,7 @@ impl Repair {
             scrub_percent: self.scrubber.percent(usage.live_bytes),
             scrubbed: membership.scrub_record().epoch,
             is_sweeping: false,
+            is_levelling: self.survey.is_levelling(),
         }
     }
 }

@@ -1,7 +1,8 @@
-//! Puts again the chunks that a survey has found short of copies, by the same bidding as a client.
+//! Puts again the chunks that a survey has found short of copies or wants moved, by the same bidding as a client.
 
 use super::pace::Pace;
 use crate::hash::ChunkId;
+use crate::ids::NodeId;
 use crate::initiator::Operation;
 use crate::node::{Context, Errands, Event, Job, Post};
 use crate::storage::{ChunkInfo, Storage, StoreError};
@@ -18,9 +19,10 @@ const STORE_WAIT: Duration = Duration::from_millis(5);
 
 #[derive(Default)]
 pub(crate) struct Replicator {
-    queue: VecDeque<ChunkId>,
+    /// Each with the one member that is to get it, if there is one.
+    queue: VecDeque<(ChunkId, Option<NodeId>)>,
     /// `None` for a read whose chunk is no longer wanted.
-    reading: Slab<Option<ChunkInfo>>,
+    reading: Slab<Option<(ChunkInfo, Option<NodeId>)>>,
     sending: usize,
 }
 
@@ -32,9 +34,9 @@ impl Replicator {
         self.sending = 0;
     }
 
-    pub(crate) fn push(&mut self, id: ChunkId) {
+    pub(crate) fn push(&mut self, id: ChunkId, target: Option<NodeId>) {
         if self.queue.len() < QUEUE_MAX {
-            self.queue.push_back(id);
+            self.queue.push_back((id, target));
         }
     }
 
@@ -47,7 +49,7 @@ impl Replicator {
         context: &mut Context<impl Storage, impl Post>,
         pace: &mut Pace,
     ) -> Instant {
-        while let Some(id) =
+        while let Some((id, target)) =
             self.queue.front().filter(|_| self.reading.len() + self.sending < ACTIVE_MAX)
         {
             if let Some(until) = pace.pause(context.now) {
@@ -58,7 +60,7 @@ impl Replicator {
                     .storage
                     .read_chunk(id, Job::Replicate.token(self.reading.vacant_key()))
                 {
-                    Ok(()) => _ = self.reading.insert(Some(chunk)),
+                    Ok(()) => _ = self.reading.insert(Some((chunk, *target))),
                     Err(StoreError::Busy) => return context.now + STORE_WAIT,
                     Err(_) => {}
                 }
@@ -77,8 +79,12 @@ impl Replicator {
         result: Result<S::Buffer, StoreError>,
     ) {
         let (chunk, Ok(buffer)) = (self.reading.remove(index), result) else { return };
-        if let Some(chunk) = chunk {
-            let put = Operation::PutChunk(chunk, Bytes::copy_from_slice(buffer.as_ref()), None);
+        if let Some((chunk, target)) = chunk {
+            let bytes = Bytes::copy_from_slice(buffer.as_ref());
+            let put = match target {
+                Some(node) => Operation::CopyChunk(chunk, bytes, node),
+                None => Operation::PutChunk(chunk, bytes, None),
+            };
             errands.start(context.now, Job::Replicate, chunk.length as usize, put);
             self.sending += 1;
         }

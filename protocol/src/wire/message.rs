@@ -5,6 +5,7 @@ use crate::entry::Outcome;
 use crate::hash::{ChunkId, RecordKey};
 use crate::ids::{BucketId, Call, DedupDomain, Epoch, NodeId, Partition, Version};
 use crate::limits::MEMBERS_MAX;
+use crate::map::{NodeChange, Objection};
 use crate::record::Summary;
 use crate::storage::ChunkInfo;
 use crate::time::{Duration, nanos};
@@ -117,6 +118,8 @@ pub enum Request<'a> {
     Recover(NodeId),
     /// To the voters: the leader's encoded [`super::switches::SwitchReport`]s, from this byte on.
     Switches(u32),
+    /// To the voters: make this change. The leader answers once it is made.
+    Change(NodeChange),
 }
 
 /// What a node answers.
@@ -166,6 +169,8 @@ pub enum Reply<'a> {
     Hindered(Obstacle),
     /// Packed [`crate::storage::Damage`] items.
     Damage(#[serde(with = "serde_bytes")] &'a [u8]),
+    /// A change of the nodes is refused.
+    Objected(Objection),
 }
 
 impl<'a> Reply<'a> {

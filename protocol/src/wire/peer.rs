@@ -3,10 +3,10 @@
 
 use super::{Fitness, Message, Obstacle};
 use crate::entry::{Entry, Outcome};
-use crate::hash::{ChunkId, RecordKey};
+use crate::hash::{Address, ChunkId, RecordKey};
 use crate::ids::{Epoch, KeyId, NodeId, Partition, RequestId, Version};
 use crate::limits::MEMBERS_MAX;
-use crate::map::Life;
+use crate::map::{Life, Mask, Span};
 use crate::storage::{Content, LogPosition};
 use arrayvec::ArrayVec;
 use serde::{Deserialize, Serialize};
@@ -73,6 +73,10 @@ pub enum Membership<'a> {
     Consensus(#[serde(with = "serde_bytes")] &'a [u8]),
     /// To the leader, with a heartbeat: packed pairs of a client's address and its recent gets.
     Load(#[serde(with = "serde_bytes")] &'a [u8]),
+    /// Leader to primary: where would you cut this partition?
+    Measure(Span),
+    /// The answer to [`Membership::Measure`]: before this address, if anywhere.
+    Measured(Span, Option<Address>),
 }
 
 /// What a node says of itself to another. It also asks a voter for a lease.
@@ -88,8 +92,8 @@ pub struct Heartbeat {
     pub echo: Option<Echo>,
     /// From a voter: every lease that it has granted under an epoch before this has ended.
     pub fenced: Epoch,
-    /// It knows of no cluster: it has no data, no vote and only the founding map.
-    pub is_blank: bool,
+    /// It knows of no cluster: it has no data, no vote and only the founding map, of this digest.
+    pub would_found: Option<u64>,
     /// Its news for the leader.
     pub bulletin: Bulletin,
 }
@@ -118,6 +122,38 @@ pub struct Bulletin {
     pub marked: Option<(Epoch, Result<(), Obstacle>)>,
     /// It is short of space.
     pub wants_room: bool,
+    /// It is one of Raft's voters, with the memory that it has now.
+    pub votes: bool,
+    /// Its standing bid.
+    pub tender: Tender,
+    /// Groups that it surveys under the tender's map, each with leaving members that can go.
+    pub vacated: ArrayVec<(u16, Mask), MEMBERS_MAX>,
+}
+
+/// A node's standing bid. Its bid for any lot follows from this, so one message serves a whole
+/// auction.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Tender {
+    /// The map that it was made under.
+    pub epoch: Epoch,
+    /// The size of the node's devices.
+    pub capacity_bytes: u64,
+    /// What it stores.
+    pub live_bytes: u64,
+    /// The room that it has left.
+    pub free_bytes: u64,
+    /// Its records.
+    pub records: u64,
+    /// The addresses in its partitions, and in its negotiating groups, with those on their way to it.
+    pub held: [u64; 2],
+    /// It wants nothing.
+    pub is_draining: bool,
+    /// It is still freeing what it no longer needs.
+    pub is_tidying: bool,
+    /// Its gets and writes of records, in a second.
+    pub requests: u32,
+    /// The partitions that draw most of them, each with its number.
+    pub hottest: ArrayVec<(Partition, u32), 4>,
 }
 
 /// Catching up, and mending records.
@@ -176,20 +212,10 @@ pub const DIGEST_LANES: usize = 24;
 pub enum Chunks<'a> {
     /// Surveyor to member: what do you hold of this slot?
     Survey(Slot),
-    /// The answer to the [`Chunks::Survey`] of this serial.
-    Surveyed {
-        /// The question.
-        serial: u64,
-        /// The first place that the answer doesn't cover, if that is within the slot.
-        rest: Option<u64>,
-        /// The member has marks that it may yet sweep by.
-        is_collecting: bool,
-        /// The answer.
-        #[serde(borrow)]
-        census: Census<'a>,
-    },
-    /// Surveyor to holder: put this chunk again.
-    Replicate(ChunkId),
+    /// The answer to [`Chunks::Survey`].
+    Surveyed(#[serde(borrow)] Surveyed<'a>),
+    /// Surveyor to holder: put this chunk again, on just this member if one is named.
+    Replicate(ChunkId, Option<NodeId>),
     /// Surveyor to holder: by the survey of this serial, your copy is one too many.
     Trim(u64, ChunkId),
     /// To the members of a negotiating group, under this serial: these packed chunks are live.
@@ -211,6 +237,33 @@ pub struct Slot {
     pub last: u64,
     /// The chunks are wanted by name.
     pub wants_list: bool,
+    /// Answer only when you have no chunk left to put again.
+    pub awaits_copies: bool,
+}
+
+/// A member's answer about a [`Slot`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Surveyed<'a> {
+    /// The question.
+    pub serial: u64,
+    /// The first place that the answer doesn't cover, if that is within the slot.
+    pub rest: Option<u64>,
+    /// The member has marks that it may yet sweep by.
+    pub is_collecting: bool,
+    /// How full it is.
+    pub fill: Fill,
+    /// The answer.
+    #[serde(borrow)]
+    pub census: Census<'a>,
+}
+
+/// How full a node is.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Fill {
+    /// What it stores.
+    pub live_bytes: u64,
+    /// The size of its devices.
+    pub capacity_bytes: u64,
 }
 
 /// What a member holds of a [`Slot`].
@@ -220,7 +273,7 @@ pub enum Census<'a> {
     Busy,
     /// The sums of bytes of the chunks' ids, modulo the number of copies.
     Digest([u8; DIGEST_LANES]),
-    /// Packed pairs of a chunk's id and whether it is stored; if not, it is on its way.
+    /// Packed pairs of a chunk's id and its length, or none if it is on its way.
     List(#[serde(with = "serde_bytes")] &'a [u8]),
 }
 

@@ -65,7 +65,7 @@ pub struct NodeStatus {
 pub struct Progress {
     /// The partitions that it has yet to catch up in.
     pub partitions_behind: u32,
-    /// The bytes of records and chunks that it has copied for repair since it started.
+    /// The bytes of records and chunks that it has copied for repair and moves since it started.
     pub repaired_bytes: u64,
     /// How much it has surveyed, in percent, while some of its groups' copies are unaccounted for.
     pub survey_percent: Option<u8>,
@@ -79,4 +79,6 @@ pub struct Progress {
     pub scrubbed: Epoch,
     /// It is freeing what a round of garbage collection has found dead.
     pub is_sweeping: bool,
+    /// It is having chunks moved to even out its negotiating groups, or has yet to look.
+    pub is_levelling: bool,
 }

@@ -3,10 +3,12 @@
 mod chunks;
 mod collection;
 mod failover;
+mod growth;
 mod planted;
 mod records;
 mod repair;
 mod seeds;
+mod splits;
 mod switches;
 
 use bidcast_client::{Bucket, Bytes, Client, Error, Health, NodeId, PutOptions, Status};

@@ -33,6 +33,14 @@ fn fixed_seeds_pass_and_reach_the_rare_paths() {
         Event::ChunkPinned,
         Event::HoldDeclared,
         Event::ManifestTraced,
+        Event::VoterAdded,
+        Event::VoterRemoved,
+        Event::NodeRemoved,
+        Event::PartitionAwarded,
+        Event::PartitionSplit,
+        Event::SeatAwarded,
+        Event::SeatVacated,
+        Event::GroupSplit,
     ] {
         let is_reached = |report: &Report| report.paths[event as usize].1 > 0;
         assert!(reports.iter().any(is_reached), "no run reached {event:?}");

@@ -40,10 +40,10 @@ pub enum OpenError {
         /// The node that was asked for.
         expected: NodeId,
     },
-    /// The cluster was founded with other placement settings.
+    /// The cluster was founded with another replica count.
     #[error(
-        "the nodes or the replica count in the configuration differ from those that the store's \
-         data was placed by; restore the settings that the cluster was founded with"
+        "the replica count in the configuration differs from the one that the store's data was \
+         placed by; restore the setting that the cluster was founded with"
     )]
     OtherPlacement,
     /// The device is shorter than the store on it.

@@ -112,7 +112,7 @@ fn feed(node: &mut Consensus, random: &mut Rng) {
     match inventor.random.u32(..100) {
         0..8 => (0..inventor.random.u32(1..10)).for_each(|_| node.tick()),
         8..12 => _ = node.propose(vec![1]),
-        12..18 => node.want_voters(&[inventor.voter(), inventor.voter()]),
+        12..18 => node.want_voters(&[inventor.voter(), inventor.voter()], None),
         18 if inventor.random.u32(..10) == 0 => node.take_over(),
         _ => {
             let (from, mut message) = (inventor.voter(), encode(&inventor.message()));

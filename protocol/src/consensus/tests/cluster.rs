@@ -176,7 +176,7 @@ impl Cluster {
             if node.is_up {
                 if (self.beat + index as u64).is_multiple_of(BEATS_PER_TICK) {
                     node.consensus.tick();
-                    node.consensus.want_voters(&self.wanted);
+                    node.consensus.want_voters(&self.wanted, None);
                 }
                 self.serve(index);
             }

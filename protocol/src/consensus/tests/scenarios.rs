@@ -133,7 +133,7 @@ fn steps_and_proposals_take_turns() {
     let mut alone = Cluster::formed(1, 1);
     let node = &mut alone.nodes[0].consensus;
     let turns = (1..=10).filter(|&incarnation| {
-        node.want_voters(&[voter(1, incarnation)]);
+        node.want_voters(&[voter(1, incarnation)], None);
         let can_propose = node.can_propose();
         node.poll_save();
         node.saved();

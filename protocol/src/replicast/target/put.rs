@@ -24,7 +24,9 @@ impl<Buffer: AsRef<[u8]> + AsMut<[u8]>> Target<Buffer> {
         turns: u8,
     ) {
         let chunk_bytes = context.map.settings().chunk_bytes;
-        if !self.open_negotiation(context, caller, &chunk.id) {
+        let group = context.map.negotiating_groups().group(chunk.id.address());
+        let is_leaving = group.mask_of(context.me) & group.leaving != 0;
+        if is_leaving || !self.open_negotiation(context, caller, &chunk.id) {
             return;
         }
         if context.storage.chunk(&chunk.id) == Some(chunk) {

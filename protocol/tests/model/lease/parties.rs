@@ -5,7 +5,7 @@
 //! then one, so a search covers runs of any length.
 
 use arrayvec::ArrayVec;
-use bidcast_protocol::ids::Epoch;
+use bidcast_protocol::ids::{Epoch, NodeId};
 use bidcast_protocol::membership::{Attention, Grantor, LEASE, PROMISE, Tenant};
 use bidcast_protocol::time::{Duration, Instant};
 use std::hash::{Hash, Hasher};
@@ -15,9 +15,7 @@ pub const MAJORITY: usize = 2;
 pub const FIRST_EPOCH: Epoch = Epoch(1);
 /// A running voter looks at its clock so often in one tick.
 const LOOKS: u32 = 4;
-/// The indices in a [`Grantor`].
-const HOLDER: usize = 0;
-const ITSELF: usize = 1;
+const HOLDER: NodeId = NodeId(1);
 
 #[derive(Clone, Debug)]
 pub struct Voter {
@@ -37,7 +35,7 @@ impl Voter {
     pub fn start(durable: Epoch) -> Self {
         let (clock, mut attention) = (Instant(0), Attention::default());
         let now = attention.look(clock);
-        let grantor = Grantor::new(now, 2, ITSELF);
+        let grantor = Grantor::new(now);
         Self {
             clock,
             attention,

@@ -1,0 +1,64 @@
+//! What a simulated cluster is made of.
+
+use crate::switches::Wiring;
+use bidcast_protocol::map::{Fabric, Rings, Settings};
+use bidcast_protocol::node::Tuning;
+use bidcast_protocol::time::{Duration, Rate};
+use spdk_store::Speed;
+
+/// What a cluster is made of.
+#[derive(Clone, Copy, Debug)]
+pub struct Setup {
+    /// The source of all chance.
+    pub seed: u64,
+    /// The number of founders. Their ids count from 1.
+    pub nodes: u16,
+    /// The machines that are cabled, and may be added later. Their ids follow the founders'.
+    pub spares: u16,
+    /// The number of failure domains, which the nodes are dealt to in turn.
+    pub domains: u16,
+    /// The cluster's settings.
+    pub settings: Settings,
+    /// The switches, in the `openflow` fabric.
+    pub wiring: Wiring,
+    /// The size of each founder's disk.
+    pub disk_bytes: u64,
+    /// The speed of each disk.
+    pub disk_speed: Speed,
+    /// The stores have few buffers, and write checkpoints often.
+    pub has_small_stores: bool,
+    /// Each node's background work.
+    pub tuning: Tuning,
+    /// [`crate::World::log`] prints, and so does each new map.
+    pub is_verbose: bool,
+}
+
+impl Setup {
+    /// Nodes in a domain each, with the default settings and disks of 1 GB/s.
+    pub fn new(seed: u64, nodes: u16) -> Self {
+        let (latency, jitter) = (Duration::from_micros(50), Duration::from_micros(50));
+        let disk_speed = Speed { latency, jitter, bandwidth: Rate(1_000_000_000) };
+        Self {
+            seed,
+            nodes,
+            spares: 0,
+            domains: u16::MAX,
+            settings: Settings::default(),
+            wiring: Wiring::default(),
+            disk_bytes: 1 << 30,
+            disk_speed,
+            has_small_stores: false,
+            tuning: Tuning::default(),
+            is_verbose: false,
+        }
+    }
+
+    /// The same in the `openflow` fabric.
+    pub fn on_switches(mut self, wiring: Wiring) -> Self {
+        let [unicast, multicast] =
+            ["10.0.64.0/20", "10.0.80.0/20"].map(|it| it.parse().expect("a prefix"));
+        (self.settings.fabric, self.settings.rings) =
+            (Fabric::Openflow, Some(Rings { unicast, multicast }));
+        Self { wiring, ..self }
+    }
+}
