@@ -258,7 +258,11 @@ impl Scenario {
     fn await_health(&mut self) -> Result<(), Violation> {
         self.await_status(|world, status| match status.health {
             Health::Ok if status.is_at_rest() => audit::check_copies(world),
-            Health::Ok => Err("still moving".into()),
+            Health::Ok => {
+                let progress =
+                    status.nodes.iter().filter_map(|it| Some(it.status.as_ref()?.progress));
+                Err(format!("still moving: {:?}", progress.collect::<Vec<_>>()))
+            }
             health => Err(format!("{health:?}")),
         })
     }

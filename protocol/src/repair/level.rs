@@ -6,6 +6,8 @@ use crate::wire::Fill;
 
 /// Levelling begins when two members are this far apart, or one is under half as full as another.
 const GAP_MAX: f64 = 0.05;
+/// When nodes have just come or gone, a gap of this share of the fuller one's fill is enough.
+const FIRST_GAP: f64 = 0.2;
 /// It ends when they are within this share of the fuller one's fill.
 const TOLERANCE: f64 = 0.04;
 /// Where it could do no more, it begins again when the gap has grown by this.
@@ -71,7 +73,9 @@ impl Level {
         let (gap, is_lopsided) = (most - least, most - least > GAP_MAX || least < most / 2.0);
         *self = match *self {
             _ if gap <= most * TOLERANCE => Self::Even(0.0),
-            Self::Unknown if is_lopsided && is_open(1) => Self::Coarse(0),
+            Self::Unknown if (is_lopsided || gap > most * FIRST_GAP) && is_open(1) => {
+                Self::Coarse(0)
+            }
             Self::Unknown => Self::Even(0.0),
             Self::Even(stuck) if stuck > 0.0 && gap < stuck + GAP_GROWTH => *self,
             Self::Even(_) if is_lopsided && is_open(CHUNKS_TO_BEGIN) => Self::Coarse(0),

@@ -23,7 +23,9 @@ pub(super) enum Order {
     Replicate,
     /// It is copied to another member.
     Move,
-    /// It stays where it is, but for any surplus.
+    /// A surplus copy goes.
+    Trim,
+    /// It stays where it is.
     Stay,
 }
 
@@ -36,11 +38,14 @@ pub(super) struct Orders<'a> {
     /// While a round marks, the copies that a trim left might be just those that nobody pinned.
     pub(super) is_collecting: bool,
     pub(super) may_move: bool,
+    /// The surveyors that may be moving chunks between the same nodes now. A move is weighed as if
+    /// all made it, or together they would overshoot, and swing back.
+    pub(super) surveyors: u32,
 }
 
 impl Orders<'_> {
     pub(super) fn give<S>(&mut self, context: &mut Context<S, impl Post>, chunk: Listed) -> Order {
-        let (map, group, Listed { id, bytes, holders }) = (context.map, self.group, chunk);
+        let (map, group, Listed { id, holders, .. }) = (context.map, self.group, chunk);
         // Passes take turns among the holders, in case one can't read its copy.
         let turn = (self.serial + u64::from(id.0[16])) % u64::from(holders.count_ones().max(1));
         let Some((_, sender)) = group.select(holders).nth(turn.to_le_bytes()[0].into()) else {
@@ -50,10 +55,16 @@ impl Orders<'_> {
             context.tell(sender, Chunks::Replicate(id, None));
             return Order::Replicate;
         }
-        if self.is_collecting || self.trim(context, chunk) || !self.may_move {
+        if self.is_collecting {
             return Order::Stay;
         }
-        let Some((from, to)) = self.find_move(map, chunk) else { return Order::Stay };
+        if self.trim(context, chunk) {
+            return Order::Trim;
+        }
+        let weighed = Listed { bytes: chunk.bytes.saturating_mul(self.surveyors), ..chunk };
+        let found = self.may_move.then(|| self.find_move(map, weighed)).flatten();
+        let Some((from, to)) = found else { return Order::Stay };
+        let bytes = weighed.bytes;
         self.fills.shift(from, -i64::from(bytes));
         self.fills.shift(to, bytes.into());
         context.tell(sender, Chunks::Replicate(id, Some(group.members[to])));

@@ -14,7 +14,7 @@ use crate::map::{ClusterMap, Group, Mask};
 use crate::node::{Context, Event, Post};
 use crate::time::{Duration, Instant, Resend};
 use crate::wire::{Census, Chunks, DIGEST_LANES, Slot, Surveyed};
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 const RESEND_AFTER: Duration = Duration::from_millis(20);
 
@@ -40,6 +40,7 @@ pub(super) struct Pass {
 pub(super) struct Findings {
     pub(super) questions: u32,
     pub(super) short: u64,
+    /// The surplus copies, of which each move leaves one.
     pub(super) moved: u64,
     /// The members that have a chunk, or are about to.
     pub(super) occupied: Mask,
@@ -234,21 +235,37 @@ impl Pass {
     ) -> bool {
         let Question { slot, through, is_collecting, ref mut fills, ref listed, .. } = *question;
         let (group, may_move) = (self.group(context.map), !self.is_revisit);
+        let surveyors = surveyors_around(context.map, group);
         let mut orders =
-            Orders { group, fills, level, serial: slot.serial, is_collecting, may_move };
-        let (before, findings) = (self.findings.moved, &mut self.findings);
+            Orders { group, fills, level, serial: slot.serial, is_collecting, may_move, surveyors };
+        let (findings, mut has_ordered) = (&mut self.findings, false);
         findings.was_hindered |= is_collecting;
         for &(chunk, _) in
             listed.values().filter(|(it, is_arriving)| !is_arriving && it.id.place() <= through)
         {
             match orders.give(context, chunk) {
                 Order::Replicate => findings.short += u64::from(may_move),
-                Order::Move => findings.moved += 1,
+                Order::Move => has_ordered = true,
+                Order::Trim => findings.moved += 1,
                 Order::Stay => {}
             }
         }
-        findings.moved > before
+        has_ordered
     }
+}
+
+/// The first member of `group` that is up.
+pub(super) fn surveyor(map: &ClusterMap, group: &Group) -> Option<NodeId> {
+    group.members.iter().copied().find(|&it| map.is_up(it))
+}
+
+/// The most nodes that survey the groups of any one member of `group`.
+fn surveyors_around(map: &ClusterMap, group: &Group) -> u32 {
+    let count = |&node: &NodeId| {
+        let groups = map.negotiating_groups().groups().iter().filter(|it| it.mask_of(node) != 0);
+        groups.map(|it| surveyor(map, it)).collect::<BTreeSet<_>>().iter().map(|_| 1).sum()
+    };
+    group.members.iter().map(count).max().unwrap_or(1)
 }
 
 impl Question {

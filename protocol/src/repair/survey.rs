@@ -4,7 +4,7 @@
 //! each of the node's groups in turn.
 
 use super::level::Level;
-use super::pass::{Findings, Pass};
+use super::pass::{Findings, Pass, surveyor};
 use crate::ids::NodeId;
 use crate::map::{ClusterMap, Group, Mask, Role};
 use crate::membership::Membership;
@@ -78,8 +78,7 @@ impl Survey {
         if !(is_outdated || has_missed || has_moved) {
             return;
         }
-        let surveys =
-            |it: &Group| it.members.iter().find(|&&it| map.is_up(it)) == Some(&context.me);
+        let surveys = |group: &Group| surveyor(map, group) == Some(context.me);
         let ward = |(index, _)| Ward { index, level: Level::Unknown, vacated: 0 };
         self.wards = groups().filter(|(_, group)| surveys(group)).map(ward).collect();
         (self.round, self.next_round, self.recheck) = (None, now, RECHECK);

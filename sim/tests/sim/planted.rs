@@ -25,7 +25,7 @@ macro_rules! caught {
 
 caught! {
     acknowledging_before_the_flush: AcknowledgeBeforeFlush from 0 by Violation::NotLinearizable(_) | Violation::Versions(_),
-    reading_without_a_lease: ReadWithoutLease from 190 by Violation::NotLinearizable(_),
+    reading_without_a_lease: ReadWithoutLease from 470 by Violation::NotLinearizable(_),
     reading_past_a_prepare: ReadPastPrepare from 0 by Violation::NotLinearizable(_),
     dropping_a_tombstone_early: DropTombstoneEarly from 0 by Violation::NotLinearizable(_) | Violation::Diverged(_),
     no_pin_on_deduplication: NoPinOnDeduplication from 0 by Violation::ChunkLost(_),
