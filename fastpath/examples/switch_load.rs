@@ -1,10 +1,10 @@
 //! Loads a switch through two memif ports, and prints how many frames it forwards in a second.
 //! `scripts/switch/bench` runs it.
 //!
-//! Usage: `switch_load IN_SOCKET OUT_SOCKET CPU FLOWS FRAME_BYTES SECONDS`
+//! Usage: `switch_load IN_SOCKET OUT_SOCKET QUEUE CPU FLOWS FRAME_BYTES SECONDS`
 //!
 //! Flow `n` is UDP to 10.1.0.0 + `n`. The switch must rewrite that to 10.2.0.0 + `n`, and the
-//! Ethernet destination to 02:00:00:00:00:02.
+//! Ethernet destination to 02:00:00:00:00:02, and send it on memif queue `QUEUE`.
 
 use std::error::Error;
 use std::net::Ipv4Addr;
@@ -41,8 +41,10 @@ fn headers(stage: u8, flow: u16, frame_bytes: u16) -> Result<[u8; HEADER_BYTES],
 
 fn main() -> Result<(), Box<dyn Error>> {
     let arguments: Vec<_> = std::env::args().skip(1).collect();
-    let [inward, outward, cpu, flows, frame_bytes, seconds] = &arguments[..] else {
-        return Err("usage: switch_load IN_SOCKET OUT_SOCKET CPU FLOWS FRAME_BYTES SECONDS".into());
+    let [inward, outward, queue, cpu, flows, frame_bytes, seconds] = &arguments[..] else {
+        return Err(
+            "usage: switch_load IN_SOCKET OUT_SOCKET QUEUE CPU FLOWS FRAME_BYTES SECONDS".into()
+        );
     };
     let (flows, frame_bytes): (u16, u16) = (flows.parse()?, frame_bytes.parse()?);
     let measured = Duration::from_secs(seconds.parse()?);
@@ -53,10 +55,11 @@ fn main() -> Result<(), Box<dyn Error>> {
     fastrand::Rng::with_seed(1).shuffle(&mut before);
 
     let eal = Eal::init(&EalConfig { cpu: Some(cpu.parse()?), ..EalConfig::default() })?;
+    let receive_queue = queue.parse()?;
     let open = |socket: &String| {
         let config =
             PortConfig::new(PortKind::Memif { socket: socket.into(), server: false }, 1500);
-        DpdkPort::open(eal, &PortConfig { ring_frames: Some(1024), ..config })
+        DpdkPort::open(eal, &PortConfig { ring_frames: Some(1024), receive_queue, ..config })
     };
     let (mut inward, mut outward) = (open(inward)?, open(outward)?);
     let (started, mut next) = (Instant::now(), before.iter().cycle());

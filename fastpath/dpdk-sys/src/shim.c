@@ -103,12 +103,12 @@ int shim_configure(uint16_t port, struct rte_mempool *pool, struct shim_setup *s
 	if (setup->send_chains)
 		config.txmode.offloads |= RTE_ETH_TX_OFFLOAD_MULTI_SEGS;
 
-	status = rte_eth_dev_configure(port, 1, 1, &config);
+	status = rte_eth_dev_configure(port, setup->receive_queues, 1, &config);
 	if (status == 0)
 		status = rte_eth_dev_adjust_nb_rx_tx_desc(port, &setup->receive_frames,
 							  &setup->transmit_frames);
-	if (status == 0)
-		status = rte_eth_rx_queue_setup(port, 0, setup->receive_frames, socket, NULL, pool);
+	for (uint16_t queue = 0; status == 0 && queue < setup->receive_queues; queue++)
+		status = rte_eth_rx_queue_setup(port, queue, setup->receive_frames, socket, NULL, pool);
 	if (status == 0)
 		status = rte_eth_tx_queue_setup(port, 0, setup->transmit_frames, socket, NULL);
 	return status;

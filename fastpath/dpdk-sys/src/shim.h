@@ -28,6 +28,7 @@ struct shim_frame {
 /* What a port is asked for. shim_configure changes it to what the port granted. */
 struct shim_setup {
 	uint16_t mtu;
+	uint16_t receive_queues;
 	uint16_t receive_frames;
 	uint16_t transmit_frames;
 	bool offload_checksums;
@@ -73,7 +74,7 @@ unsigned int shim_free_frames(const struct rte_mempool *pool);
 /* Marks a UDP packet with a plain IPv4 header at `ip_offset` for both checksum offloads. */
 void shim_request_checksums(struct rte_mbuf *mbuf, uint16_t ip_offset);
 
-/* Gives a stopped port one queue each way. */
+/* Gives a stopped port its receive queues and one transmit queue. */
 int shim_configure(uint16_t port, struct rte_mempool *pool, struct shim_setup *setup);
 
 /* Receives up to `room` frames, and returns how many. */

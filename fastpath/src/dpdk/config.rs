@@ -52,6 +52,9 @@ pub struct PortConfig {
     pub mtu: u16,
     /// The port's address. By default the NIC's or the interface's, or else a random one.
     pub mac: Option<MacAddress>,
+    /// The queue to receive from. It is 0 unless a memif peer sends on a later one, as Open
+    /// vSwitch does.
+    pub receive_queue: u8,
     /// The depth of the receive ring, 64 to 16,384, and 2,048 by default. The port may grant
     /// another: see [`super::DpdkPort::ring_frames`].
     pub ring_frames: Option<u16>,
@@ -63,7 +66,7 @@ pub struct PortConfig {
 impl PortConfig {
     /// A port with the default address and ring.
     pub fn new(kind: PortKind, mtu: u16) -> Self {
-        Self { kind, mtu, mac: None, ring_frames: None, lent_frames: None }
+        Self { kind, mtu, mac: None, receive_queue: 0, ring_frames: None, lent_frames: None }
     }
 
     /// Makes `ports` those of one switch.

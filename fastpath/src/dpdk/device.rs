@@ -34,10 +34,12 @@ pub(super) fn pool_frames(config: &PortConfig) -> u32 {
 }
 
 fn wanted_setup(config: &PortConfig) -> sys::shim_setup {
+    let receive_queues = u16::from(config.receive_queue) + 1;
     let is_switched = config.lent_frames.is_some();
     match config.kind {
         PortKind::Pci { .. } => sys::shim_setup {
             mtu: config.mtu,
+            receive_queues,
             receive_frames: config.wanted_ring_frames(),
             transmit_frames: NIC_TRANSMIT_FRAMES,
             offload_checksums: !is_switched,
@@ -47,6 +49,7 @@ fn wanted_setup(config: &PortConfig) -> sys::shim_setup {
         // offer checksums, they compute them in software.
         _ => sys::shim_setup {
             mtu: 1500,
+            receive_queues,
             receive_frames: VIRTUAL_QUEUE_FRAMES,
             transmit_frames: VIRTUAL_QUEUE_FRAMES,
             offload_checksums: false,

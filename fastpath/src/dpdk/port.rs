@@ -48,6 +48,7 @@ pub struct DpdkPort {
     /// The kernel's interface, if the port has one.
     interface: Option<String>,
     mtu: u16,
+    receive_queue: u16,
     max_frame_bytes: usize,
     back_off: BackOff,
     /// Whether the last transmit left frames with the caller.
@@ -71,6 +72,7 @@ impl DpdkPort {
                 _ => None,
             },
             mtu: config.mtu,
+            receive_queue: config.receive_queue.into(),
             // An Ethernet header and a VLAN tag come on top of the MTU.
             max_frame_bytes: usize::from(config.mtu) + 14 + 4,
             back_off: BackOff::new(),
@@ -195,7 +197,8 @@ impl Port for DpdkPort {
         // SAFETY: the port is started and borrowed mutably. The shim writes `count` frames, no
         // more than `room`, and each is a fresh mbuf from the port's pool.
         unsafe {
-            let count = sys::shim_receive(self.device.claim.id, QUEUE, raw.as_mut_ptr(), room);
+            let count =
+                sys::shim_receive(self.device.claim.id, self.receive_queue, raw.as_mut_ptr(), room);
             raw.set_len(count.into());
             frames.extend(raw.iter().filter_map(|&frame| Mbuf::from_raw(frame)));
         }

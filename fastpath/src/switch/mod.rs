@@ -112,6 +112,7 @@ impl<P: Port> SwitchPort<P> {
         if frames.is_empty() {
             return false;
         }
+        self.switch.prepare(in_port, frames.iter().map(AsRef::as_ref));
         for frame in frames.drain(..) {
             let outputs = self.switch.process(self.now, in_port, frame.as_ref());
             self.wiring.send(self.now, frame, outputs);

@@ -36,7 +36,7 @@ use bidcast_protocol::time::Instant;
 
 pub use self::agent::{ConnectionId, MAX_CONNECTIONS};
 pub use self::config::{Config, FailMode, PortConfig, Sizes};
-use self::frame::{Heads, MAX_FRAME_BYTES, MIN_FRAME_BYTES};
+use self::frame::{Heads, Key, MAX_FRAME_BYTES, MIN_FRAME_BYTES, Packet};
 use self::groups::Groups;
 use self::meters::Meters;
 use self::pipeline::{Departure, Program, Run, State};
@@ -170,6 +170,18 @@ impl Switch {
     /// What it was made with.
     pub fn config(&self) -> &Config {
         &self.config
+    }
+
+    /// Makes [`Self::process`] faster for a burst of frames, if table 0 is large. It has no other
+    /// effect.
+    #[inline]
+    pub fn prepare<'f>(&self, in_port: u32, frames: impl Iterator<Item = &'f [u8]>) {
+        let key = |frame| {
+            let mut key = Key::default();
+            Packet::new(frame, in_port, &mut key);
+            key
+        };
+        self.program.tables.warm(&self.state.cache, frames.map(key));
     }
 
     /// Runs a frame through the pipeline, and returns the copies to send. It allocates only for

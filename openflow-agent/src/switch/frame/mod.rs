@@ -64,7 +64,7 @@ pub(super) struct Packet {
 }
 
 impl Packet {
-    /// Reads a frame of at least [`MIN_FRAME_BYTES`] into an empty `key`.
+    /// Reads a frame into an empty `key`.
     #[inline]
     pub fn new(frame: &[u8], in_port: u32, key: &mut Key) -> Self {
         key.set_context(in_port, 0, 0);

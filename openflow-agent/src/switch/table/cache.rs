@@ -23,6 +23,17 @@ impl Cache {
         Self { entries, hits: 0, misses: 0 }
     }
 
+    /// The likely answer for a key with this hash, which may be out of date or another key's.
+    #[inline]
+    pub fn guess(&self, hash: u64) -> Option<RuleId> {
+        self.entries[self.pair_at(hash)][1].checked_sub(1)?.try_into().ok()
+    }
+
+    #[inline]
+    fn pair_at(&self, hash: u64) -> usize {
+        usize::try_from(hash & (self.entries.len() as u64 - 2)).unwrap_or(0)
+    }
+
     /// The answer of the table with this `version`, which is not 0, from the cache or `search`.
     #[inline]
     pub fn find(
@@ -32,8 +43,8 @@ impl Cache {
         key: &Key,
         search: impl FnOnce() -> Option<RuleId>,
     ) -> Option<RuleId> {
-        let at = relevant.hash(version, key) & (self.entries.len() as u64 - 2);
-        let pair = &mut self.entries[usize::try_from(at).unwrap_or(0)..][..2];
+        let at = self.pair_at(relevant.hash(version, key));
+        let pair = &mut self.entries[at..][..2];
         for [stamp, answer, words @ ..] in &*pair {
             if *stamp == version && relevant.apply(key).zip(words).all(|(ours, &its)| ours == its) {
                 self.hits += 1;

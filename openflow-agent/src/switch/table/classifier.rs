@@ -55,6 +55,12 @@ impl Classifier {
         best.map(|(_, id)| id)
     }
 
+    /// With one mask, the likely rule for a key with this hash. It reads no rule.
+    #[inline]
+    pub fn guess(&self, hash: u64) -> Option<RuleId> {
+        self.tuples.first()?.rules.iter_hash(hash).next().copied()
+    }
+
     /// Makes `best` the rule for the match of `key` and `mask`, in place of any other.
     pub fn set(&mut self, rules: &Slab<Rule>, mask: &Mask, key: &Key, best: Option<RuleId>) {
         let known = self.tuples.iter().position(|tuple| tuple.mask == *mask);

@@ -7,9 +7,11 @@ mod rule;
 use std::cell::Cell;
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet};
+use std::hint::black_box;
 use std::ops::Bound;
 use std::sync::Arc;
 
+use arrayvec::ArrayVec;
 use bidcast_protocol::time::Instant;
 use slab::Slab;
 
@@ -19,6 +21,10 @@ pub(super) use self::rule::{Rule, Step};
 use super::frame::{Key, Mask};
 use super::{References, count};
 use crate::codec::{Counts, Error, FlowMod, Instruction, Match, RemovedReason, TableStats};
+
+/// Fewer rules than this stay in the processor's caches.
+const WARM_FROM_RULES: u32 = 512;
+const WARM_KEYS: usize = 32;
 
 pub(super) type RuleId = usize;
 
@@ -113,6 +119,27 @@ impl Tables {
         count(&rule.counts, bytes);
         rule.used.set(now);
         Some(rule)
+    }
+
+    /// Reads what looking `keys` up in table 0 will read. Each stage is a short loop, so that the
+    /// processor waits for the memory of all keys at once and not for each in turn.
+    pub fn warm(&self, cache: &Cache, keys: impl Iterator<Item = Key>) {
+        let Table { classifier, version, rules: WARM_FROM_RULES.., .. } = &self.tables[0] else {
+            return;
+        };
+        let is_cached = classifier.masks() > 1;
+        let hash = |key| classifier.relevant.hash(if is_cached { *version } else { 0 }, &key);
+        let hashes: ArrayVec<_, WARM_KEYS> = keys.take(WARM_KEYS).map(hash).collect();
+        let guess = |&hash| if is_cached { cache.guess(hash) } else { classifier.guess(hash) };
+        let ids: ArrayVec<_, WARM_KEYS> = hashes.iter().filter_map(guess).collect();
+        let rules = || ids.iter().filter_map(|&id| self.rules.get(id));
+        black_box(rules().fold(0, |all, rule| all ^ rule.counts.get().packets ^ rule.key.0[4]));
+        let is_meter = |step: Option<&Step>| matches!(step, Some(Step::Meter(_)));
+        black_box(
+            rules().fold(false, |all, it| {
+                all ^ is_meter(it.steps.first()) ^ is_meter(it.steps.last())
+            }),
+        );
     }
 
     pub fn at(&self, place: &Place) -> Option<RuleId> {
