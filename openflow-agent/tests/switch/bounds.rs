@@ -127,7 +127,9 @@ fn preparing_a_burst_changes_nothing_even_when_the_cache_names_deleted_rules() {
     let mut frames: Vec<_> = (580..620).map(|port| Frame::udp(port).bytes()).collect();
     frames.insert(0, vec![0; 5]);
     let last = Match::any().udp_destination(599);
-    for change in [forward(0, Match::any(), 3), FlowMod::delete(0, last), FlowMod::delete(0, Match::any())] {
+    for change in
+        [forward(0, Match::any(), 3), FlowMod::delete(0, last), FlowMod::delete(0, Match::any())]
+    {
         let before = (bench.switch.counters(), bench.rules());
         bench.switch.prepare(1, frames.iter().map(Vec::as_slice));
         assert_eq!((bench.switch.counters(), bench.rules()), before);
