@@ -130,9 +130,9 @@ fn preparing_a_burst_changes_nothing_even_when_the_cache_names_deleted_rules() {
     for change in
         [forward(0, Match::any(), 3), FlowMod::delete(0, last), FlowMod::delete(0, Match::any())]
     {
-        let before = (bench.switch.counters(), bench.rules());
+        let (rules, counters) = (bench.rules(), bench.switch.counters());
         bench.switch.prepare(1, frames.iter().map(Vec::as_slice));
-        assert_eq!((bench.switch.counters(), bench.rules()), before);
+        assert_eq!((bench.switch.counters(), bench.rules()), (counters, rules));
         bench.route(1, &frames[20]);
         bench.change(change);
     }
