@@ -22,6 +22,10 @@ pub enum Bug {
     TrustBlankDisk,
     /// The collector ignores what uploads and reads in progress hold.
     IgnoreHolds,
+    /// A leaving member is taken out of its negotiating group while it still has chunks.
+    LeaveWithChunks,
+    /// After a split, undecided writes stay filed under the old partition.
+    IgnoreSplits,
 }
 
 #[cfg(feature = "planted-bugs")]

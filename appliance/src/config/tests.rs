@@ -46,6 +46,16 @@ fn a_client_gets_the_seeds_and_a_key_but_not_the_secret() {
 }
 
 #[test]
+fn a_node_with_an_address_founds_nothing() {
+    let mut file: toml::Table = SAMPLE.parse().unwrap();
+    file["cluster"].as_table_mut().unwrap().remove("nodes");
+    file.insert("address".into(), "10.0.0.4".into());
+    let config = load(file.to_string().as_bytes()).unwrap();
+    assert_eq!((config.map.epoch().0, config.host.address), (0, Ipv4Addr::new(10, 0, 0, 4)));
+    assert_eq!(config.identity(), load(SAMPLE.as_bytes()).unwrap().identity());
+}
+
+#[test]
 fn mistakes_are_named() {
     for (from, to, words) in [
         ("mtu = 9000", "mtus = 9000", "line 7"),
@@ -58,6 +68,12 @@ fn mistakes_are_named() {
         ("\"64MiB\"", "4096", "[store]: size must be at least 16 MiB"),
         ("[store]", "[[store]]\npath = 'store'\n[[store]]", "store\" is listed twice"),
         ("[store]", "[[store]]\npth = 'a'\n[[store]]", "unknown field `pth`"),
+        ("node = 1", "node = 1\naddress = '10.0.0.1'", "neither takes both"),
+        (
+            "[store]",
+            "[placement]\ngrace_period = 0\n[store]",
+            "[placement]: grace_period must be at least 1s",
+        ),
         ("\"secret\"", "'a.toml'", "a cluster secret is 64 hexadecimal digits"),
     ] {
         let message = load(SAMPLE.replace(from, to).as_bytes()).err().unwrap();

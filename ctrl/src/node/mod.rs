@@ -9,6 +9,7 @@ use crate::Global;
 use anyhow::{Result, bail};
 use bidcast_client::blocking::Client;
 use bidcast_client::{Config, Error, Member, NodeId, Objection, Role, Status};
+use bidcast_protocol::map::NodeChange;
 use bidcast_protocol::units::format_size;
 use clap::{Args, Subcommand};
 use futures_executor::block_on;
@@ -70,7 +71,7 @@ impl Command {
         let (node, outcome) = match self {
             Self::Ls => return list::nodes(global, &client),
             Self::Wait => {
-                wait::until_at_rest(&client)?;
+                wait::until_at_rest(&client, |_| false)?;
                 return global.print(&json!({"at_rest": true}), "Nothing is left to move");
             }
             Self::Add { id, address, failure_domain, detach } => {
@@ -95,7 +96,7 @@ pub fn join(config: &Path, member: Member, detach: bool) -> Result<()> {
     if !wait::until_up(&client, node)? {
         bail!("node {node} is in the cluster's map, but doesn't answer");
     }
-    if detach { Ok(()) } else { wait::until_at_rest(&client) }
+    if detach { Ok(()) } else { wait::until_at_rest(&client, |_| true) }
 }
 
 fn add(client: &Client, member: Member, detach: bool) -> Result<&'static str> {
@@ -108,7 +109,7 @@ fn add(client: &Client, member: Member, detach: bool) -> Result<&'static str> {
         eprintln!("Nothing answers at {address} yet. The node joins as soon as it runs");
         return Ok("awaited");
     }
-    wait::until_at_rest(client).map(|()| "active")
+    wait::until_at_rest(client, |_| true).map(|()| "active")
 }
 
 impl Departure {
@@ -122,8 +123,7 @@ impl Departure {
             (true, true) => Role::Removing,
             (true, false) => Role::Lost,
         };
-        let change =
-            bidcast_protocol::map::NodeChange::Assign { node, role, accepts_fewer_copies: true };
+        let change = NodeChange::Assign { node, role, accepts_fewer_copies: true };
         if status.map.changed(&change).is_ok() {
             check_room(&status, node)?;
         }
@@ -134,7 +134,9 @@ impl Departure {
             result => result?,
         }
         if !self.detach {
-            wait::until_at_rest(client)?;
+            wait::until_at_rest(client, |map| {
+                if is_removal { map.node(node).is_none() } else { map.is_idle(node) }
+            })?;
         }
         Ok(match (is_removal, self.detach) {
             (false, false) => "drained",

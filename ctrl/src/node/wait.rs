@@ -3,6 +3,7 @@
 use anyhow::{Result, bail};
 use bidcast_client::blocking::Client;
 use bidcast_client::{NodeId, Status};
+use bidcast_protocol::map::ClusterMap;
 use bidcast_protocol::units::format_size;
 use std::io::IsTerminal;
 use std::time::{Duration, Instant};
@@ -25,12 +26,17 @@ pub(super) fn until_up(client: &Client, node: NodeId) -> Result<bool> {
     Ok(true)
 }
 
-pub(super) fn until_at_rest(client: &Client) -> Result<()> {
+/// Balancing waits while a node is down. The wait then ends as soon as `is_done` holds.
+pub(super) fn until_at_rest(client: &Client, is_done: impl Fn(&ClusterMap) -> bool) -> Result<()> {
     let show_every = Duration::from_secs(if std::io::stderr().is_terminal() { 1 } else { 10 });
     let mut status = client.status()?;
     let (mut gauge, mut shown) = (Gauge::new(&status), Instant::now());
     let mut changed = (footprint(&status), Instant::now());
     while !status.is_at_rest() {
+        if let Some(node) = absentee(&status.map).filter(|_| is_done(&status.map)) {
+            eprintln!("Further moves wait for node {node}, which is down");
+            break;
+        }
         if footprint(&status) != changed.0 {
             changed = (footprint(&status), Instant::now());
         } else if changed.1.elapsed() > STALLED_AFTER {
@@ -47,6 +53,11 @@ pub(super) fn until_at_rest(client: &Client) -> Result<()> {
         status = client.status()?;
     }
     Ok(())
+}
+
+fn absentee(map: &ClusterMap) -> Option<NodeId> {
+    let mut nodes = map.nodes().iter().map(|it| it.id);
+    nodes.find(|&node| !map.is_up(node) && map.role(node).stays() && !map.is_idle(node))
 }
 
 /// What changes while a move makes progress.

@@ -33,7 +33,7 @@ const FORMAT: u8 = 1;
 pub const MAP_BYTES_MAX: usize = 4 << 20;
 /// No node is added and nothing is split past this size of the roster. A voter's state has room for
 /// two, and for the seats and epochs that they may yet gain.
-pub const ROSTER_BYTES_MAX: usize = 100 << 10;
+pub const ROSTER_BYTES_MAX: usize = 92 << 10;
 const DOMAIN_BYTES_MAX: usize = 64;
 
 /// Why a map can't be used.

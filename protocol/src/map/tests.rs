@@ -1,4 +1,5 @@
 use super::*;
+use crate::ids::{Boot, Incarnation};
 use proptest::prelude::*;
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -61,12 +62,12 @@ fn a_multicast_address_reaches_just_its_subset() {
         let reached = (0..9).filter(|&index| joined[index].contains(&address));
         assert_eq!(reached.fold(0, |mask, index| mask | 1 << index), mask);
     }
-    assert_eq!(all_addresses(&map).len(), 1 + 9 + 84 + 36);
+    assert_eq!(all_addresses(&map).len(), 1 + 3 + 84 + 36);
 }
 
 #[test]
 fn groups_stay_within_the_budget() {
-    for (group_budget, expected) in [(0, 0), (4, 4), (100, 1 + 9 + 84)] {
+    for (group_budget, expected) in [(0, 0), (4, 4), (100, 1 + 3 + 84)] {
         let map = found(Settings { group_budget, ..Settings::default() }, members(9, 9)).unwrap();
         assert_eq!(all_addresses(&map).len(), expected);
     }
@@ -91,6 +92,26 @@ fn bad_configurations_are_refused_by_name() {
         let settings = Settings { multicast_base: flooded.into(), ..default };
         assert!(refusal(settings, members(3, 3)).starts_with("multicast_base"));
     }
+}
+
+#[test]
+fn the_map_has_room_for_800_nodes_that_have_run() {
+    let mut roster = found(Settings::default(), members(800, 50)).unwrap().roster().clone();
+    let life = Life { incarnation: Incarnation(1 << 47), boot: Boot(100), nonce: u32::MAX };
+    roster.standings.fill(Standing { life: Some(life), is_up: true });
+    assert!(roster.encode().len() <= ROSTER_BYTES_MAX);
+}
+
+#[test]
+fn a_split_keeps_every_other_partition_and_every_channel() {
+    let map = found(Settings::default(), members(5, 5)).unwrap();
+    let (mut roster, cut) = (map.roster().next(), Address(1 << 28));
+    assert!(roster.split(cut) && !roster.split(cut));
+    roster.assign_channels(map.settings(), Some(&map));
+    let split = map.with_roster(roster).unwrap();
+    assert_eq!([Address(cut.0 - 1), cut].map(|it| split.partition(it).0), [0, 5]);
+    assert_eq!(split.partitions().groups()[1..5], map.partitions().groups()[1..]);
+    assert_eq!(all_addresses(&split), all_addresses(&map));
 }
 
 proptest! {

@@ -80,9 +80,12 @@ impl Membership {
         let is_first_of_too_few =
             left().count() <= members.len() / 2 && left().min() == Some(self.me);
         // Of two voters, each has all that was ever committed. Of more, those that are left may not.
+        let is_awaited =
+            |node| context.map.epoch() > Epoch(1) && context.map.standing(node).life.is_none();
+        let is_heard = |it: Sighting| !it.is_silent || is_awaited(it.node);
         let is_allowed = || {
             self.vote.consensus.is_one_of_two()
-                || self.heir.is_some() && self.sightings(context.map).all(|it| !it.is_silent)
+                || self.heir.is_some() && self.sightings(context.map).all(is_heard)
         };
         let takes_over = self.votes() && is_first_of_too_few && is_allowed();
         let consensus = &mut self.vote.consensus;

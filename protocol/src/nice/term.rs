@@ -6,6 +6,7 @@ use super::writes::RESEND_AFTER;
 use crate::ids::{Epoch, Partition, Version};
 use crate::map::{ClusterMap, Mask, SEATS_MAX, Seat, View};
 use crate::node::{Context, Event, Post};
+use crate::planted::Bug;
 use crate::storage::{LogPosition, Storage};
 use crate::time::{Instant, Resend};
 use std::hash::{Hash, Hasher};
@@ -123,6 +124,9 @@ impl Replica {
     /// Files each logged write under the partition that its key is in now.
     fn follow_splits(&mut self, map: &ClusterMap) {
         self.requests.resize(map.partitions().groups().len(), 0);
+        if Bug::IgnoreSplits.is_planted() {
+            return;
+        }
         let renamed = self.writes.refile(|address| map.partition(address));
         for (_, id) in &mut self.unflushed {
             *id = renamed.get(id).copied().unwrap_or(*id);

@@ -7,6 +7,7 @@ use super::level::{Fills, Level};
 use crate::hash::ChunkId;
 use crate::map::{ClusterMap, Group, Mask};
 use crate::node::{Context, Post};
+use crate::planted::Bug;
 use crate::wire::Chunks;
 
 /// A listed chunk.
@@ -97,7 +98,7 @@ impl Orders<'_> {
             let open = map.up_members(group) & group.staying() & !chunk.holders;
             fills.ranked(group, open & !map.domains(group, beside)).first().copied()
         };
-        if leavers != 0 {
+        if leavers != 0 && !Bug::LeaveWithChunks.is_planted() {
             return Some((leavers.trailing_zeros() as usize, emptiest(kept)?));
         }
         let fullest = self.level.is_active().then(|| fills.ranked(group, kept))?.into_iter().rev();

@@ -9,6 +9,7 @@ use crate::ids::NodeId;
 use crate::map::{ClusterMap, Group, Mask, Role};
 use crate::membership::Membership;
 use crate::node::{Context, Event, Post};
+use crate::planted::Bug;
 use crate::time::{Duration, Instant};
 use crate::wire::Surveyed;
 
@@ -167,6 +168,7 @@ impl Survey {
             return;
         }
         let Findings { questions, short, moved, occupied, .. } = round.pass.findings;
+        let occupied = if Bug::LeaveWithChunks.is_planted() { 0 } else { occupied };
         ward.vacated = group.leaving & (up & !occupied | if short == 0 { !up } else { 0 });
         round.questions = round.questions.saturating_add(questions);
         (round.short, round.moved) = (round.short + short, round.moved + moved);

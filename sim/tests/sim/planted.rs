@@ -24,7 +24,7 @@ macro_rules! caught {
 }
 
 caught! {
-    acknowledging_before_the_flush: AcknowledgeBeforeFlush from 0 by Violation::NotLinearizable(_) | Violation::Versions(_),
+    acknowledging_before_the_flush: AcknowledgeBeforeFlush from 60 by Violation::NotLinearizable(_) | Violation::Versions(_),
     reading_without_a_lease: ReadWithoutLease from 470 by Violation::NotLinearizable(_),
     reading_past_a_prepare: ReadPastPrepare from 0 by Violation::NotLinearizable(_),
     dropping_a_tombstone_early: DropTombstoneEarly from 0 by Violation::NotLinearizable(_) | Violation::Diverged(_),
@@ -33,4 +33,6 @@ caught! {
     joining_without_catching_up: SkipCatchUp from 0 by Violation::NotLinearizable(_) | Violation::Diverged(_),
     trusting_a_blank_disk: TrustBlankDisk from 0 by Violation::NotLinearizable(_) | Violation::Diverged(_),
     collecting_what_is_held: IgnoreHolds from 0 by Violation::ChunkLost(_),
+    leaving_a_group_with_chunks: LeaveWithChunks from 0 by Violation::ChunkLost(_),
+    ignoring_a_split: IgnoreSplits from 40 by Violation::NotLinearizable(_) | Violation::Diverged(_),
 }
