@@ -78,9 +78,9 @@ impl Tender {
         let rate = |count: u64| {
             u32::try_from(u128::from(count) * 1000 / elapsed.as_millis()).unwrap_or(u32::MAX)
         };
-        self.requests = rate(counts.iter().sum());
         let mut rates: Vec<_> =
             (0..=u16::MAX).map(Partition).zip(counts.into_iter().map(rate)).collect();
+        self.requests = rates.iter().fold(0, |sum, (_, rate)| sum.saturating_add(*rate));
         rates.retain(|&(_, rate)| rate > 0);
         rates.sort_by_key(|&(_, rate)| std::cmp::Reverse(rate));
         self.hottest = rates.into_iter().take(self.hottest.capacity()).collect();

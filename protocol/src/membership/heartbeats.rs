@@ -1,6 +1,7 @@
 //! Sending and hearing heartbeats.
 
 use super::{DEAD_AFTER, Membership, Sighting};
+use crate::codec;
 use crate::ids::Epoch;
 use crate::limits::MEMBERS_MAX;
 use crate::map::ClusterMap;
@@ -27,6 +28,8 @@ impl Membership {
         bulletin.unreachable = lost.into_iter().take(MEMBERS_MAX).collect();
         bulletin.votes = self.votes();
         if self.bulletin != bulletin {
+            self.encoded_bulletin.clear();
+            codec::append(&bulletin, &mut self.encoded_bulletin);
             self.bulletin = bulletin;
             self.owe_heartbeats();
         }
@@ -47,7 +50,7 @@ impl Membership {
                     echo: link.echo,
                     fenced: self.fenced,
                     would_found,
-                    bulletin: self.bulletin.clone(),
+                    bulletin: &self.encoded_bulletin,
                 };
                 context.tell(member.id, Message::Heartbeat(heartbeat));
             }

@@ -1,5 +1,6 @@
 //! What a node has heard from each other one.
 
+use crate::codec;
 use crate::ids::NodeId;
 use crate::map::{ClusterMap, Life};
 use crate::time::{Duration, Instant};
@@ -63,7 +64,9 @@ impl Link {
         }
         if self.confirmed == Some(life) {
             self.would_found = heartbeat.would_found;
-            self.bulletin.clone_from(&heartbeat.bulletin);
+            if let Ok(bulletin) = codec::decode("bulletin", heartbeat.bulletin) {
+                self.bulletin = bulletin;
+            }
         }
         true
     }

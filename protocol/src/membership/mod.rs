@@ -76,6 +76,7 @@ pub(crate) struct Membership {
     /// What this voter says of its own leases.
     fenced: Epoch,
     bulletin: Bulletin,
+    encoded_bulletin: Vec<u8>,
     /// Something has happened that the consensus or the tenure may have to act on.
     is_stirred: bool,
     leadership: Option<u64>,
@@ -111,6 +112,7 @@ impl Membership {
             tenant: Tenant::new(roster.majority()),
             fenced: Epoch(0),
             bulletin: Bulletin::default(),
+            encoded_bulletin: crate::record::pack([Bulletin::default()]),
             is_stirred: true,
             leadership: None,
             heir: None,

@@ -65,10 +65,9 @@ pub enum Peer<'a> {
 
 /// What keeps the cluster map.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[expect(clippy::large_enum_variant, reason = "a box would be an allocation for each heartbeat")]
 pub enum Membership<'a> {
     /// The sender lives.
-    Heartbeat(Heartbeat),
+    Heartbeat(#[serde(borrow)] Heartbeat<'a>),
     /// A packet of [`crate::consensus`].
     Consensus(#[serde(with = "serde_bytes")] &'a [u8]),
     /// To the leader, with a heartbeat: packed pairs of a client's address and its recent gets.
@@ -81,7 +80,7 @@ pub enum Membership<'a> {
 
 /// What a node says of itself to another. It also asks a voter for a lease.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Heartbeat {
+pub struct Heartbeat<'a> {
     /// The sender's life.
     pub life: Life,
     /// A digest of its configuration.
@@ -94,8 +93,9 @@ pub struct Heartbeat {
     pub fenced: Epoch,
     /// It knows of no cluster: it has no data, no vote and only the founding map, of this digest.
     pub would_found: Option<u64>,
-    /// Its news for the leader.
-    pub bulletin: Bulletin,
+    /// Its encoded [`Bulletin`]. Decoded, that would make every message on the data path larger.
+    #[serde(with = "serde_bytes")]
+    pub bulletin: &'a [u8],
 }
 
 /// The answer within a [`Heartbeat`].
