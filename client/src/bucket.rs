@@ -95,7 +95,24 @@ impl Bucket {
         if !prefix.is_empty() {
             check_key(prefix)?;
         }
-        Listing::new(self.clone(), prefix.into(), None).await
+        Listing::new(self.clone(), prefix.into(), None, None).await
+    }
+
+    /// The first `count` keys of that listing that come after `after`. No node sends more.
+    pub async fn list_page(
+        &self,
+        prefix: &str,
+        after: Option<&str>,
+        count: u16,
+    ) -> Result<Vec<ObjectInfo>, Error> {
+        [prefix].into_iter().chain(after).filter(|it| !it.is_empty()).try_for_each(check_key)?;
+        if count == 0 {
+            return Ok(Vec::new());
+        }
+        Listing::new(self.clone(), prefix.into(), after.map(String::from), Some(count))
+            .await?
+            .collect()
+            .await
     }
 
     pub(crate) async fn read(&self, key: &str) -> Result<Option<(Version, Bytes)>, Error> {

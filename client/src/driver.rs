@@ -5,7 +5,7 @@ use bidcast_protocol::ids::Session;
 use bidcast_protocol::initiator::{
     Answer, Failure, HoldChange, HoldId, Initiator, Operation, Options, Ticket,
 };
-use bidcast_protocol::time::Instant;
+use bidcast_protocol::time::{Duration, Instant};
 use bidcast_protocol::wire::Sink;
 use futures_channel::oneshot;
 use slab::Slab;
@@ -269,13 +269,22 @@ impl<T: Sleep> Driver<T> {
     /// Turns, and polls `future` on this thread, until that is ready. Nothing is sent or received
     /// while the future computes or blocks, so an upload may lapse if it does so for long.
     pub fn block_on<F: Future>(&mut self, future: F) -> F::Output {
+        self.block_on_for(future, Duration::MAX).expect("the time never ends")
+    }
+
+    /// Like [`Self::block_on`], but drops `future` if it isn't ready within `limit`.
+    pub fn block_on_for<F: Future>(&mut self, future: F, limit: Duration) -> Option<F::Output> {
         let (mut future, waker) = (pin!(future), Waker::from(self.shared.clone()));
+        let end = (limit < Duration::MAX).then(|| self.transport.now() + limit);
         loop {
             if let Poll::Ready(output) = future.as_mut().poll(&mut Context::from_waker(&waker)) {
-                return output;
+                return Some(output);
             }
             let deadline = self.turn();
-            self.sleep_unless_stirred(deadline);
+            if end.is_some_and(|end| self.transport.now() >= end) {
+                return None;
+            }
+            self.sleep_unless_stirred(end.map_or(deadline, |end| end.min(deadline)));
         }
     }
 

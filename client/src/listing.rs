@@ -16,6 +16,8 @@ struct Source {
     request: PageRequest,
     items: VecDeque<ObjectInfo>,
     next_page: Option<Pending>,
+    /// The most items that are yet wanted of it, if there is a bound.
+    wanted: Option<usize>,
 }
 
 /// A listing under way. It holds at most two pages from each node.
@@ -24,6 +26,8 @@ pub struct Listing {
     prefix: String,
     /// The last key that was handed out. Under a new map, it goes on from there.
     after: Option<String>,
+    /// The most keys that are yet to be handed out, if there is a bound.
+    wanted: Option<u16>,
     sources: Vec<Source>,
     /// The first key of every source that has one.
     heads: BinaryHeap<Reverse<(String, usize)>>,
@@ -37,6 +41,7 @@ impl Listing {
         bucket: Bucket,
         prefix: String,
         after: Option<String>,
+        wanted: Option<u16>,
     ) -> Result<Self, Error> {
         let map = bucket.client.map().await?;
         let mut nodes = BTreeSet::new();
@@ -50,12 +55,13 @@ impl Listing {
         }
         let count = nodes.len() * map.lanes().count();
         let limit = u16::try_from(ITEMS_PER_ROUND / count).unwrap_or(u16::MAX).max(16);
+        let limit = wanted.map_or(limit, |wanted| wanted.min(limit));
         let source = |node, lane| {
             let (epoch, prefix, after) = (map.epoch(), prefix.clone(), after.clone());
             let request =
                 PageRequest { epoch, node, lane, bucket: bucket.id, prefix, after, limit };
             let next_page = Some(bucket.client.start(Operation::List(request.clone())));
-            Source { request, items: VecDeque::new(), next_page }
+            Source { request, items: VecDeque::new(), next_page, wanted: wanted.map(usize::from) }
         };
         let sources = nodes
             .iter()
@@ -68,17 +74,26 @@ impl Listing {
             bucket,
             prefix,
             after,
+            wanted,
         })
     }
 
     /// The next object, or `None` at the end. After an error, a further call tries again.
     pub async fn next(&mut self) -> Result<Option<ObjectInfo>, Error> {
+        if self.wanted == Some(0) {
+            return Ok(None);
+        }
         while let Some(&index) = self.unmerged.last() {
             let source = &mut self.sources[index];
             match source.fill(&self.bucket.client).await {
                 Err(Error::MapChanged) => {
-                    *self = Self::new(self.bucket.clone(), self.prefix.clone(), self.after.clone())
-                        .await?;
+                    *self = Self::new(
+                        self.bucket.clone(),
+                        self.prefix.clone(),
+                        self.after.clone(),
+                        self.wanted,
+                    )
+                    .await?;
                     continue;
                 }
                 filled => filled?,
@@ -87,7 +102,7 @@ impl Listing {
             self.unmerged.pop();
         }
         let Some(Reverse((key, index))) = self.heads.pop() else { return Ok(None) };
-        self.after = Some(key);
+        (self.after, self.wanted) = (Some(key), self.wanted.map(|it| it - 1));
         self.unmerged.push(index);
         Ok(self.sources[index].items.pop_front())
     }
@@ -123,6 +138,7 @@ impl Source {
         self.items =
             codec::unpack("listing", &items).map(|it| it.map(info)).collect::<Result<_, _>>()?;
         self.request.after = resume_after;
-        Ok(self.request.after.is_some())
+        self.wanted = self.wanted.map(|it| it.saturating_sub(self.items.len()));
+        Ok(self.request.after.is_some() && self.wanted != Some(0))
     }
 }

@@ -92,7 +92,7 @@ enum Command {
     Gc(chores::Options),
     /// Carry on from one node's data, after more disks were lost than the cluster survives
     Recover(recover::Recover),
-    /// Measure puts or gets
+    /// Measure puts, gets or a YCSB workload
     Bench(bench::Bench),
     /// Run a cluster on this machine
     #[command(subcommand)]

@@ -86,3 +86,17 @@ fn a_burst_into_full_stores_leaves_no_write_undecided() {
     let listed = bench.run(async |it| it.list("").await?.collect().await).unwrap();
     assert!(listed.len() >= results.iter().flatten().count());
 }
+
+#[test]
+fn a_page_of_a_listing_starts_after_its_key_and_ends_at_its_count() {
+    let mut bench = Bench::new(Setup::new(1, 5));
+    (10..90).for_each(|number| bench.put(&format!("k{number}"), &content(number, 10)).unwrap());
+    let mut page = |after: Option<&'static str>, count| {
+        let listed = bench.run(async move |it| it.list_page("k", after, count).await).unwrap();
+        listed.into_iter().map(|it| it.key).collect::<Vec<_>>()
+    };
+    assert_eq!(page(None, 2), ["k10", "k11"]);
+    assert_eq!(page(Some("k39"), 30), (40..70).map(|it| format!("k{it}")).collect::<Vec<_>>());
+    assert_eq!(page(Some("k88"), 9), ["k89"]);
+    assert!(page(None, 0).is_empty());
+}
