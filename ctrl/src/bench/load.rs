@@ -49,9 +49,8 @@ impl Load {
         loop {
             let now = began.elapsed();
             if is_open && now >= self.duration {
-                tally.unstarted = self.due_by(self.duration).saturating_sub(started);
-                // One that fell due just now has only missed the last look at the clock.
-                tally.unstarted *= u64::from(running.len() >= self.depth);
+                let room = (self.depth - running.len()) as u64;
+                tally.unstarted = self.due_by(self.duration).saturating_sub(started + room);
                 is_open = false;
             }
             let mut wait = Duration::MAX;

@@ -119,7 +119,8 @@ impl Departure {
             return Err(Error::Objected(Objection::NoSuchNode(node)).into());
         };
         let role = match (is_removal, report.status.is_some() && status.map.is_up(node)) {
-            (false, _) => Role::Draining,
+            (false, true) => Role::Draining,
+            (false, false) => bail!("node {node} is down; start it to drain it, or remove it"),
             (true, true) => Role::Removing,
             (true, false) => Role::Lost,
         };
