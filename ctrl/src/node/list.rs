@@ -56,7 +56,7 @@ pub(super) fn nodes(global: &Global, client: &Client) -> Result<()> {
 fn node_json(map: &ClusterMap, report: &NodeReport) -> Value {
     let (node, status) = (report.member.id, report.status.as_ref());
     let count = |placement: &Placement| {
-        placement.groups().iter().filter(|it| it.mask_of(node) != 0).count()
+        placement.groups().iter().filter(|it| it.mask_of(node) & it.staying() != 0).count()
     };
     let percent = |used: u64, all: u64| (used as f64 * 1000.0 / all.max(1) as f64).round() / 10.0;
     json!({
@@ -76,6 +76,7 @@ fn node_json(map: &ClusterMap, report: &NodeReport) -> Value {
 }
 
 fn state(map: &ClusterMap, node: NodeId) -> &'static str {
+    let has_partitions = map.partitions().groups().iter().any(|it| it.mask_of(node) != 0);
     match (map.role(node), map.is_up(node)) {
         (Role::Removing | Role::Lost, _) => "being removed",
         (Role::Draining, _) if map.is_idle(node) => "drained",
@@ -84,7 +85,8 @@ fn state(map: &ClusterMap, node: NodeId) -> &'static str {
         (Role::Maintenance, true) => "in maintenance",
         (Role::Maintenance, false) => "down, in maintenance",
         (Role::Active, true) => "active",
-        (Role::Active, false) => "down",
+        (Role::Active, false) if has_partitions => "down",
+        (Role::Active, false) => "down, auctioned away",
     }
 }
 
