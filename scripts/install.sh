@@ -1,5 +1,5 @@
 # shellcheck shell=bash
-# The install step of scripts/run and scripts/test, which source this file from the repository's
+# The install step of scripts/run, test and bench, which source this file from the repository's
 # root. It installs only what is missing, from Debian's packages and, for the tests, from PyPI.
 
 # Needed to build Bidcast and to run a dev cluster.
@@ -66,22 +66,30 @@ install_dpdk_drivers() {
     install_packages "${packages[@]}"
 }
 
-# A dev cluster runs its own Open vSwitch, so the machine's is neither started nor enabled.
-# One that is installed already is left as it is.
-install_open_vswitch() (
-    is_installed openvswitch-switch && return
-    ((EUID == 0)) || command -v sudo >/dev/null || apt_install openvswitch-switch
+# Installs what is missing of servers that the scripts run for themselves, and neither starts nor
+# enables the machine's own. Its arguments are the services, `--`, and the packages.
+install_servers() (
+    local services=() package service missing=()
+    while [[ $1 != -- ]]; do
+        services+=("$1")
+        shift
+    done
+    for package in "${@:2}"; do
+        is_installed "$package" || missing+=("$package")
+    done
+    ((${#missing[@]} > 0)) || return 0
+    ((EUID == 0)) || command -v sudo >/dev/null || apt_install "${missing[@]}"
     # Debian's packages ask this program before they start a service. An existing one has the say.
     local policy=/usr/sbin/policy-rc.d
     if [[ ! -e $policy ]]; then
         trap 'as_root rm -f /usr/sbin/policy-rc.d' EXIT
         printf '#!/bin/sh\nexit 101\n' | as_root install -m 755 /dev/stdin "$policy"
     fi
-    apt_install openvswitch-switch
-    as_root update-rc.d openvswitch-switch disable >&2
-    if command -v systemctl >/dev/null; then
-        as_root systemctl disable openvswitch-switch.service ovs-record-hostname.service >&2
-    fi
+    apt_install "${missing[@]}"
+    for service in "${services[@]}"; do
+        if [[ -e /etc/init.d/$service ]]; then as_root update-rc.d "$service" disable >&2; fi
+        if command -v systemctl >/dev/null; then as_root systemctl disable "$service.service" >&2; fi
+    done
 )
 
 # Puts os-ken and the Python checkers in the virtual environment that is named.
@@ -122,7 +130,7 @@ install_rust() {
     has_rust "$@" || fail "Bidcast needs Rust $rust_version or later, with rustfmt and clippy"
 }
 
-# Installs all that the named job needs: `run` or `test`.
+# Installs all that the named job needs: `run`, `test` or `bench`.
 install_for() {
     command -v dpkg-query >/dev/null ||
         fail "this script needs Debian. Elsewhere, install the equivalents of" \
@@ -134,6 +142,12 @@ install_for() {
     fi
     install_packages "${packages[@]}"
     install_dpdk_drivers
-    install_open_vswitch
+    install_servers openvswitch-switch ovs-record-hostname -- openvswitch-switch
+    if [[ $1 == bench ]]; then
+        install_packages fio librados-dev python3-matplotlib wrk
+        install_servers -- ceph-common ceph-mon ceph-osd
+        install_servers redis-server -- redis-server
+        install_servers etcd -- etcd-server
+    fi
     install_rust "${subcommands[@]}"
 }

@@ -1,0 +1,1 @@
+"""Measures Bidcast beside its peers. `scripts/bench` runs it."""

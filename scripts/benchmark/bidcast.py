@@ -1,0 +1,36 @@
+"""A dev cluster under `ctrl bench`."""
+
+import json
+from pathlib import Path
+
+from benchmark.system import Result, System, Work, run
+
+
+class Bidcast(System):
+    promise = "A put is flushed on all three replicas. Every datagram is authenticated"
+
+    def __init__(self, folder: Path, port: str) -> None:
+        super().__init__(folder)
+        self.name, self.port = f"bidcast/{port}", port
+        switch = "the embedded switch, a fourth process" if port == "memif" else "a Linux bridge"
+        self.transport = f"UDP on DPDK's {port} through {switch}. The client has a kernel socket"
+        self.ctrl = ("ctrl", "--json", "--config", folder / "client.toml")
+        self.appliances: list[int] = []
+
+    def start(self) -> None:
+        flags = ("--dir", self.folder, "--port", self.port, "--store-size", "8GiB")
+        info = json.loads(run("ctrl", "--json", "dev", "up", *flags))
+        self.appliances = [it["pid"] for it in [*info["nodes"], info["switch"]] if it["pid"]]
+
+    def stop(self) -> None:
+        run("ctrl", "dev", "down", "--dir", self.folder)
+
+    def pids(self) -> list[int]:
+        return self.appliances
+
+    def measure(self, work: Work, seconds: int) -> Result:
+        shape = ("--op", work.op, "--size", work.size, "--depth", work.depth)
+        extent = ("--objects", work.objects, "--seconds", seconds)
+        line, cpu_ns = self.run_load(*self.ctrl, "bench", *shape, *extent)
+        run(*self.ctrl, "gc", "--wait")
+        return Result.of(json.loads(line), cpu_ns)
