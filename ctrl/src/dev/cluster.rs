@@ -21,7 +21,7 @@ pub struct State {
     folder_identity: (u64, u64),
     pub switch_keeper: Option<Process>,
     pub client_keeper: Option<Process>,
-    /// By station, so with the embedded switch.
+    /// By station, so with the embedded switches.
     pub appliances: BTreeMap<NodeId, Process>,
     /// Open vSwitch's database server and its switch daemon.
     pub ovs: Vec<Process>,
@@ -81,6 +81,15 @@ impl Cluster {
         folder::write(&self.folder.file(folder::STATE), &serde_json::to_string_pretty(&self.state)?)
     }
 
+    pub fn save_settings(&self) -> Result<()> {
+        folder::write(&self.folder.file(folder::SETTINGS), &toml::to_string(&self.settings)?)
+    }
+
+    /// Lets other commands in.
+    pub fn unlock(self) -> Folder {
+        self.folder
+    }
+
     /// The switch's namespace, if its keeper is running.
     pub fn switch(&self) -> Option<Namespace> {
         let keeper = self.state.switch_keeper.as_ref().filter(|keeper| keeper.is_running())?;
@@ -101,7 +110,7 @@ impl Cluster {
 
     /// The node that a user means by `number`.
     pub fn node(&self, number: u16) -> Result<NodeId> {
-        let count = self.settings.nodes;
+        let count = self.settings.last_node();
         self.settings.node_ids().find(|node| node.0 == number).ok_or_else(|| {
             usage(format!("there is no node {number}: the cluster has nodes 1 to {count}"))
         })

@@ -1,18 +1,18 @@
 //! The secret and the configuration files. A file that exists keeps its owner's edits.
 
-use super::fabric::{self, MULTICAST_RING, UNICAST_RING};
-use super::folder::{self, BROKER_SOCKET, Folder, NODE_STORE, SECRET};
-use super::settings::{FabricKind, PortKind, Settings, name, size_text};
-use super::usage;
-use super::wiring::{self, End, SWITCH};
+use super::config_text::{self, client_text, station_text};
+use super::folder::{self, Folder, SECRET};
+use super::settings::Settings;
+use super::{fabric, usage, wiring};
 use anyhow::{Result, anyhow};
 use bidcast_protocol::auth::ClusterSecret;
-use bidcast_protocol::ids::{KeyId, NodeId};
-use bidcast_protocol::map;
-use std::net::SocketAddr;
-use std::path::PathBuf;
+use bidcast_protocol::ids::NodeId;
+use std::net::{Ipv4Addr, SocketAddr};
+use std::path::{Path, PathBuf};
+use toml::{Table, Value};
 
-const CLIENT_KEY: KeyId = KeyId(1);
+/// The lists that have an entry for each spare, by table and key.
+const SPARE_LISTS: [(&str, &str); 2] = [("switch", "ports"), ("openflow", "connect")];
 
 /// Bytes from the operating system's randomness, in hexadecimal.
 pub fn random_hex<const BYTES: usize>() -> Result<String> {
@@ -48,216 +48,79 @@ pub fn prepare_node(
 ) -> Result<PathBuf> {
     folder::create(&folder.node(node))?;
     let path = folder.node(node).join(folder::NODE_CONFIG);
-    let Some(mut config) = folder::read_toml::<toml::Table>(&path)? else {
-        let text = match node {
-            SWITCH => lone_switch_text(settings, metrics),
-            node => node_text(settings, node, metrics),
-        };
-        folder::write(&path, &text)?;
-        return Ok(path);
-    };
-    let address = toml::Value::from(metrics.to_string());
-    let listen = config.get_mut("metrics").and_then(|table| table.get_mut("listen"));
-    if let Some(listen) = listen.filter(|listen| **listen != address) {
-        *listen = address;
-        folder::write(&path, &config.to_string())?;
+    if !path.exists() {
+        folder::write(&path, &station_text(settings, node, metrics))?;
     }
+    edit(&path, |config| {
+        if let Some(listen) = entry(config, ("metrics", "listen")) {
+            *listen = metrics.to_string().into();
+        }
+    })?;
     Ok(path)
 }
 
-fn client_text(settings: &Settings, secret: &ClusterSecret) -> String {
-    let port = map::Settings::default().udp_port;
-    let seed = |node| format!("{}:{port}", fabric::address(node));
-    let seeds: Vec<_> = settings.node_ids().map(seed).collect();
-    let key = secret.key(CLIENT_KEY).to_text();
-    let cluster = rings_text(settings).unwrap_or(format!("seeds = {seeds:?}\n"));
-    format!("{cluster}key = \"{key}\"\nsocket_broker = \"{BROKER_SOCKET}\"\n")
-}
-
-/// The virtual rings, if the fabric has them.
-fn rings_text(settings: &Settings) -> Option<String> {
-    (settings.fabric == FabricKind::Openflow).then(|| {
-        format!("unicast_ring = \"{UNICAST_RING}\"\nmulticast_ring = \"{MULTICAST_RING}\"\n")
+/// Gives the founders' files the form of a node that joins. Once the nodes have changed, founders
+/// with blank stores could otherwise found a second cluster.
+pub fn end_founding(folder: &Folder, settings: &Settings) -> Result<()> {
+    settings.node_ids().try_for_each(|node| {
+        edit(&folder.node(node).join(folder::NODE_CONFIG), |config| {
+            let cluster = config.get_mut("cluster").and_then(Value::as_table_mut);
+            if cluster.and_then(|table| table.remove("nodes")).is_some() {
+                config.insert("address".into(), fabric::address(node).to_string().into());
+            }
+        })
     })
 }
 
-/// The controller's table, if the fabric has one.
-fn controller_text(settings: &Settings) -> Option<String> {
-    let switches: Vec<_> =
-        wiring::switches(settings).into_iter().map(wiring::openflow_target).collect();
-    let rewrite = if settings.output_only { "rewrite = false\n" } else { "" };
-    (settings.fabric == FabricKind::Openflow)
-        .then(|| format!("\n[openflow]\nconnect = {switches:?}\n{rewrite}"))
+/// Makes the client's seeds, if it has any, the cluster's present nodes.
+pub fn renew_seeds(folder: &Folder, settings: &Settings) -> Result<()> {
+    edit(&folder.file(folder::CLIENT_CONFIG), |config| {
+        if let Some(seeds) = config.get_mut("seeds") {
+            *seeds = config_text::seeds(settings).into();
+        }
+    })
 }
 
-/// The keys of one side of a node's memif. An appliance runs in its own folder, whose full path
-/// may be too long for a socket's address.
-fn memif_text(node: NodeId, is_server: bool) -> String {
-    let socket = format!("/proc/self/cwd/../switch/node{node}.sock");
-    format!("kind = \"memif\"\nsocket = \"{socket}\"\nserver = {is_server}")
+/// Gives each station the ports and the switches to call that it has `after`, and had not `before`.
+pub fn add_spares(folder: &Folder, before: &Settings, after: &Settings) -> Result<()> {
+    for station in wiring::lone_switches(after).into_iter().chain(after.node_ids()) {
+        let parse = |it| station_text(it, station, (Ipv4Addr::LOCALHOST, 0).into()).parse();
+        let (mut old, mut new): (Table, Table) = (parse(before)?, parse(after)?);
+        edit(&folder.node(station).join(folder::NODE_CONFIG), |config| {
+            for key in SPARE_LISTS {
+                let lists = [&mut old, &mut new, config].map(|it| entry(it, key)?.as_array_mut());
+                if let [Some(old), Some(new), Some(kept)] = lists {
+                    new.retain(|it| !old.contains(it) && !kept.contains(it));
+                    kept.append(new);
+                }
+            }
+        })?;
+    }
+    Ok(())
 }
 
-/// A station's `[switch]` table, with `own_keys` in it.
-fn switch_text(settings: &Settings, station: NodeId, own_keys: &str) -> String {
-    let port = |end: &End| {
-        format!(
-            "\n[[switch.ports]]\nkind = \"af_packet\"\ninterface = \"{}\"\nedge = {}\n",
-            end.interface,
-            end.is_edge()
-        )
-    };
-    let memifs = settings.node_ids().filter(|_| settings.port == PortKind::Memif);
-    let memif = |node| format!("\n[[switch.ports]]\n{}\nedge = true\n", memif_text(node, true));
-    format!(
-        r#"
-[switch]
-{own_keys}listen = ["{listen}"]
-fail_mode = "{fail_mode}"
-spanning_tree = {has_loops}
-{memifs}{ports}"#,
-        memifs = memifs.map(memif).collect::<String>(),
-        listen = wiring::openflow_listener(station),
-        fail_mode = settings.fail_mode(),
-        has_loops = settings.switch.is_ring(),
-        ports = wiring::ends(settings, station).iter().map(port).collect::<String>(),
-    )
+fn entry<'a>(config: &'a mut Table, (table, key): (&str, &str)) -> Option<&'a mut Value> {
+    config.get_mut(table)?.get_mut(key)
 }
 
-fn lone_switch_text(settings: &Settings, metrics: SocketAddr) -> String {
-    let keys = format!("mac = \"{}\"\nmtu = {}\n", fabric::appliance_mac(SWITCH), settings.mtu);
-    format!("[metrics]\nlisten = \"{metrics}\"\n{}", switch_text(settings, SWITCH, &keys))
-}
-
-fn node_text(settings: &Settings, node: NodeId, metrics: SocketAddr) -> String {
-    let Settings { id, mtu, replicas, .. } = settings;
-    let chunk_acks = settings.chunk_acks.map(|acks| format!("chunk_acks = {acks}\n"));
-    let (device, switch) = if settings.switch.is_ring() {
-        ("kind = \"switch\"".into(), switch_text(settings, node, ""))
-    } else if settings.port == PortKind::Memif {
-        (memif_text(node, false), String::new())
-    } else {
-        let (kind, interface) = (name(settings.port), End::of_node(settings, node).interface);
-        (format!("kind = \"{kind}\"\ninterface = \"{interface}\""), String::new())
-    };
-    let member = |node| {
-        let address = fabric::address(node);
-        format!(
-            r#"
-[[cluster.nodes]]
-id = {node}
-address = "{address}"
-failure_domain = "host{node}"
-"#
-        )
-    };
-    format!(
-        r#"node = {node}
-secret_file = "../{SECRET}"
-
-[cluster]
-id = "{id}"
-fabric = "{fabric}"
-{rings}mtu = {mtu}
-replicas = {replicas}
-{chunk_acks}chunk_size = "{chunk_size}"
-{members}{controller}
-[port]
-{device}
-mac = "{mac}"
-prefix_length = {prefix_length}
-{switch}
-[store]
-path = "{NODE_STORE}"
-size = "{store_size}"
-
-[healing]
-repair_delay = "5s"
-
-[metrics]
-listen = "{metrics}"
-"#,
-        fabric = name(settings.fabric),
-        rings = rings_text(settings).unwrap_or_default(),
-        controller = controller_text(settings).unwrap_or_default(),
-        chunk_acks = chunk_acks.unwrap_or_default(),
-        chunk_size = size_text(settings.chunk_bytes),
-        members = settings.node_ids().map(member).collect::<String>(),
-        mac = fabric::appliance_mac(node),
-        prefix_length = fabric::PREFIX_LENGTH,
-        store_size = size_text(settings.store_bytes),
-    )
+/// Rewrites a file, if it exists and `change` makes a difference.
+fn edit(path: &Path, change: impl FnOnce(&mut Table)) -> Result<()> {
+    let Some(kept) = folder::read_toml::<Table>(path)? else { return Ok(()) };
+    let mut config = kept.clone();
+    change(&mut config);
+    if config == kept { Ok(()) } else { folder::write(path, &config.to_string()) }
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
     use crate::dev::settings::tests::settings;
+    use bidcast_protocol::ids::KeyId;
     use std::fs;
     use std::os::unix::fs::PermissionsExt;
-    use toml::Table;
 
     fn loopback(port: u16) -> SocketAddr {
         ([127, 0, 0, 1], port).into()
-    }
-
-    #[test]
-    fn a_node_is_told_every_setting() {
-        let flags = "--nodes 2 --fabric unicast --chunk-acks 2 --chunk-size 64k --store-size 1g";
-        let text = node_text(&settings(flags), NodeId(2), loopback(40001));
-        let expected = toml::toml! {
-            node = 2
-            secret_file = "../cluster.secret"
-            [cluster]
-            id = "abababababababababababababababab"
-            fabric = "unicast"
-            mtu = 9000
-            replicas = 3
-            chunk_acks = 2
-            chunk_size = "64KiB"
-            nodes = [
-                { id = 1, address = "10.77.0.1", failure_domain = "host1" },
-                { id = 2, address = "10.77.0.2", failure_domain = "host2" },
-            ]
-            [port]
-            kind = "af_packet"
-            interface = "eth2"
-            mac = "02:bc:00:00:00:02"
-            prefix_length = 16
-            [store]
-            path = "store"
-            size = "1GiB"
-            [healing]
-            repair_delay = "5s"
-            [metrics]
-            listen = "127.0.0.1:40001"
-        };
-        assert_eq!(text.parse::<Table>().unwrap(), expected);
-    }
-
-    #[test]
-    fn a_node_in_a_ring_is_a_switch_and_knows_every_other() {
-        let text = node_text(&settings("--switch ring --output-only"), NodeId(1), loopback(1));
-        let config: Table = text.parse().unwrap();
-        let expected = toml::toml! {
-            [port]
-            kind = "switch"
-            mac = "02:bc:00:00:00:01"
-            prefix_length = 16
-            [openflow]
-            connect = ["tcp:127.0.0.1:6654", "tcp:127.0.0.1:6655", "tcp:127.0.0.1:6656"]
-            rewrite = false
-            [switch]
-            listen = ["ptcp:6654:127.0.0.1"]
-            fail_mode = "secure"
-            spanning_tree = true
-            ports = [
-                { kind = "af_packet", interface = "west1", edge = false },
-                { kind = "af_packet", interface = "east1", edge = false },
-                { kind = "af_packet", interface = "port-client", edge = true },
-            ]
-        };
-        expected.iter().for_each(|(table, keys)| assert_eq!(&config[table], keys));
-        assert_eq!(config["cluster"]["unicast_ring"].as_str(), Some("10.77.64.0/20"));
     }
 
     #[test]
@@ -272,6 +135,37 @@ mod tests {
         assert_eq!(config["poll"].as_str(), Some("busy"));
         assert_eq!(config["port"]["interface"].as_str(), Some("node1"));
         assert_eq!(config["metrics"]["listen"].as_str(), Some("127.0.0.1:2"));
+    }
+
+    #[test]
+    fn an_edited_founder_ends_up_like_a_node_that_joins() {
+        for flags in ["", "--switch embedded", "--port memif", "--switch mixed", "--switch tree"] {
+            let root = tempfile::tempdir().unwrap();
+            let (folder, mut settings) = (Folder::at(root.path()).unwrap(), settings(flags));
+            let busy = |text| format!("poll = \"busy\"\n{text}");
+            let stations = [wiring::lone_switches(&settings), vec![NodeId(2)]].concat();
+            for &station in &stations {
+                let path = prepare_node(&folder, &settings, station, loopback(1)).unwrap();
+                fs::write(&path, busy(fs::read_to_string(&path).unwrap())).unwrap();
+            }
+            settings.changes.added = vec![1 << 30; 4];
+            end_founding(&folder, &settings).unwrap();
+            let before = settings.clone();
+            settings.changes.room = Some(13);
+            add_spares(&folder, &before, &settings).unwrap();
+            for station in stations {
+                let path = folder.node(station).join(folder::NODE_CONFIG);
+                let mut found: Table = folder::read_toml(&path).unwrap().unwrap();
+                let mut fresh =
+                    busy(station_text(&settings, station, loopback(1))).parse().unwrap();
+                for config in [&mut found, &mut fresh] {
+                    let ports = entry(config, ("switch", "ports")).and_then(Value::as_array_mut);
+                    ports.into_iter().for_each(|ports| ports.sort_by_key(Value::to_string));
+                }
+                assert_eq!(found, fresh, "{flags}");
+                assert_eq!(found.contains_key("address"), wiring::is_node(station));
+            }
+        }
     }
 
     #[test]

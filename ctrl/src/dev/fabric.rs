@@ -1,6 +1,7 @@
 //! The network: its addresses, and the interfaces that carry out the [wiring](super::wiring).
 
 use super::namespace::{Namespace, Tool};
+use super::tree;
 use super::wiring::{BRIDGE, CLIENT_PLUG, CLIENT_UPLINK, End, SWITCH};
 use anyhow::{Context, Result};
 use bidcast_protocol::ids::NodeId;
@@ -33,7 +34,10 @@ pub fn address(node: NodeId) -> Ipv4Addr {
 
 /// The same in every life of a station, so that nobody's ARP cache goes stale.
 pub fn appliance_mac(station: NodeId) -> String {
-    mac(0, if station == SWITCH { SWITCH_TAG } else { station.0 })
+    match tree::number(station) {
+        Some(number) => mac(0, SWITCH_TAG + number),
+        None => mac(0, if station == SWITCH { SWITCH_TAG } else { station.0 }),
+    }
 }
 
 /// The address of the interface at an end.
@@ -59,14 +63,8 @@ pub fn create_switch(mtu: u16, cables: &[String]) -> Result<()> {
         tune(&format!("bridge/bridge-nf-call-{family}"), "0");
     }
     if !cables.is_empty() {
-        // With no spanning tree of its own, a bridge passes BPDUs.
-        let hub = |cable| {
-            format!(
-                "link add {cable} mtu {mtu} up type bridge stp_state 0 mcast_snooping 0 \
-                 group_fwd_mask {PASS_LLDP}\n"
-            )
-        };
-        return switch.ip(&(cables.iter().map(hub).collect::<String>() + "link set lo up\n"));
+        create_cables(switch, cables, mtu)?;
+        return switch.ip("link set lo up\n");
     }
     // A bridge floods multicast until there is a querier and its first answers are due. So this
     // one queries, allowing a second (the unit is 10 ms), and asks again on each port that comes
@@ -77,6 +75,22 @@ pub fn create_switch(mtu: u16, cables: &[String]) -> Result<()> {
          link set {BRIDGE} type bridge mcast_querier 1
          link set {BRIDGE} up\n"
     ))
+}
+
+/// Makes a hub for each cable. With no spanning tree of its own, a bridge passes BPDUs.
+pub fn create_cables(switch: Namespace, cables: &[String], mtu: u16) -> Result<()> {
+    let hub = |cable| {
+        format!(
+            "link add {cable} mtu {mtu} up type bridge stp_state 0 mcast_snooping 0 \
+             group_fwd_mask {PASS_LLDP}\n"
+        )
+    };
+    switch.ip(&cables.iter().map(hub).collect::<String>())
+}
+
+/// Puts a plug that exists on its end's cable, and leaves it without a carrier.
+pub fn move_plug(switch: Namespace, End { plug, cable, .. }: &End) -> Result<()> {
+    switch.ip(&format!("link set {plug} down\n{}", plug_in(plug, cable)))
 }
 
 /// Moves this process into a new namespace, and plugs that into `cable`.

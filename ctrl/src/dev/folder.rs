@@ -1,7 +1,7 @@
 //! A cluster's folder: its layout, its lock, and how its files are written.
 
-use super::usage;
 use super::wiring::SWITCH;
+use super::{tree, usage};
 use anyhow::{Context, Result};
 use bidcast_protocol::ids::NodeId;
 use serde::de::DeserializeOwned;
@@ -46,7 +46,11 @@ impl Folder {
 
     /// A station's own folder.
     pub fn node(&self, node: NodeId) -> PathBuf {
-        self.0.join(if node == SWITCH { "switch".into() } else { format!("node{node}") })
+        self.0.join(match tree::number(node) {
+            Some(number) => format!("switch{number}"),
+            None if node == SWITCH => "switch".into(),
+            None => format!("node{node}"),
+        })
     }
 
     /// Whether the folder is absent or empty, so that a new cluster may have it.

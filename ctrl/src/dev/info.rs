@@ -5,7 +5,7 @@ use super::faults::Cut;
 use super::process::Process;
 use super::settings::{name, size_text};
 use super::wiring::{self, SWITCH};
-use super::{fabric, folder};
+use super::{fabric, folder, tree};
 use anyhow::Result;
 use bidcast_protocol::ids::NodeId;
 use serde_json::{Value, json};
@@ -33,10 +33,11 @@ fn openflow_target(cluster: &Cluster, station: NodeId) -> Option<String> {
     wiring::switches(&cluster.settings).contains(&station).then(|| wiring::openflow_target(station))
 }
 
-/// The process of the switch that stores nothing.
-fn switch_pid(cluster: &Cluster) -> Option<u32> {
+/// The process of a switch that stores nothing.
+fn switch_pid(cluster: &Cluster, station: NodeId) -> Option<u32> {
     let vswitchd = cluster.state.ovs.get(1).filter(|daemon| daemon.is_running());
-    cluster.appliance(SWITCH).or(vswitchd).map(|process| process.pid)
+    let vswitchd = vswitchd.filter(|_| wiring::is_ovs(&cluster.settings, station));
+    cluster.appliance(station).or(vswitchd).map(|process| process.pid)
 }
 
 /// The pid of a process that is not running is null.
@@ -49,11 +50,23 @@ fn as_json(cluster: &Cluster) -> Value {
             "address": fabric::address(node),
             "paused": cluster.appliance(node).is_some_and(Process::is_paused),
             "isolated": state.faults.isolated.contains(&node),
+            "removed": settings.changes.removed.contains(&node),
+            "store_bytes": settings.store_bytes(node),
             "store": folder.node(node).join(folder::NODE_STORE).to_string_lossy(),
             "log": folder.node(node).join(folder::NODE_LOG).to_string_lossy(),
             "metrics": metrics_url(cluster, node),
             "openflow": openflow_target(cluster, node),
         })
+    };
+    let in_tree = |station| {
+        Some(json!({
+            "number": tree::number(station)?,
+            "kind": if tree::is_ovs(station) { "ovs" } else { "embedded" },
+            "datapath_id": format!("{:0>16}", fabric::appliance_mac(station).replace(':', "")),
+            "pid": switch_pid(cluster, station),
+            "metrics": metrics_url(cluster, station),
+            "openflow": openflow_target(cluster, station),
+        }))
     };
     json!({
         "dir": folder.to_string(),
@@ -64,10 +77,11 @@ fn as_json(cluster: &Cluster) -> Value {
         "unplugged": state.faults.unplugged,
         "switch": {
             "netns_pid": cluster.switch().map(|switch| switch.keeper_pid),
-            "pid": switch_pid(cluster),
+            "pid": switch_pid(cluster, SWITCH),
             "metrics": metrics_url(cluster, SWITCH),
             "openflow": openflow_target(cluster, SWITCH),
         },
+        "tree": wiring::switches(settings).into_iter().filter_map(in_tree).collect::<Value>(),
         "client": {
             "netns_pid": cluster.client_keeper().map(|keeper| keeper.pid),
             "interface": fabric::CLIENT_INTERFACE,
@@ -93,19 +107,20 @@ fn as_text(cluster: &Cluster) -> String {
     for (one, other) in &state.faults.unplugged {
         network += &format!(", no cable between {one} and {other}");
     }
-    let has_own = wiring::switches(settings).contains(&SWITCH);
-    if has_own && cluster.switch().is_some() && switch_pid(cluster).is_none() {
-        network += ", the switch is dead";
+    for station in wiring::switches(settings).into_iter().filter(|&it| !wiring::is_node(it)) {
+        if cluster.switch().is_some() && switch_pid(cluster, station).is_none() {
+            network += &format!(", {} is dead", wiring::label(station));
+        }
     }
     let mut text = format!(
-        "Config   {}\nFabric   {network}\nStores   {} each\n\n{}",
+        "Config   {}\nFabric   {network}\n\n{}",
         folder.file(folder::CLIENT_CONFIG).display(),
-        size_text(settings.store_bytes),
-        row(["NODE", "STATE", "PID", "ADDRESS", "METRICS"].map(String::from)),
+        row(["NODE", "STATE", "PID", "ADDRESS", "STORE", "METRICS"].map(String::from)),
     );
     for node in settings.node_ids() {
         let appliance = cluster.appliance(node);
         let condition = match appliance {
+            _ if settings.changes.removed.contains(&node) => "removed",
             None => "dead",
             Some(appliance) if appliance.is_paused() => "paused",
             Some(_) if state.faults.isolated.contains(&node) => "isolated",
@@ -117,14 +132,15 @@ fn as_text(cluster: &Cluster) -> String {
             condition.into(),
             appliance.map_or("-".into(), |appliance| appliance.pid.to_string()),
             fabric::address(node).to_string(),
+            size_text(settings.store_bytes(node)),
             metrics_url(cluster, node).unwrap_or("-".into()),
         ]);
     }
     text
 }
 
-fn row([node, condition, pid, address, metrics]: [String; 5]) -> String {
-    format!("{node:<6}{condition:<10}{pid:<9}{address:<12}{metrics}")
+fn row([node, condition, pid, address, store, metrics]: [String; 6]) -> String {
+    format!("{node:<6}{condition:<10}{pid:<9}{address:<12}{store:<7} {metrics}")
 }
 
 #[cfg(test)]

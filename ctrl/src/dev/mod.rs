@@ -4,11 +4,15 @@
 //! client's has the link `client0`, and its keeper hands out sockets made there. No process
 //! supervises the others: each command reads the cluster's folder, acts and exits.
 
+mod add;
 mod broker;
+mod changes;
 mod cluster;
 mod config_files;
+mod config_text;
 mod fabric;
 mod faults;
+mod flags;
 mod folder;
 mod info;
 mod internal;
@@ -19,6 +23,7 @@ mod ovs;
 mod process;
 mod settings;
 mod switch;
+mod tree;
 mod up;
 mod wiring;
 
@@ -39,14 +44,19 @@ pub enum Command {
         #[command(flatten)]
         place: Place,
         #[command(flatten)]
-        flags: settings::Flags,
+        flags: flags::Flags,
     },
     /// Show the cluster's nodes, processes and files
     Info(Place),
     /// Stop everything, and keep the data
     Down(Place),
-    /// Join one more node (not available yet)
-    Add(Place),
+    /// Join one more node, and wait until it has its share
+    Add {
+        #[command(flatten)]
+        place: Place,
+        #[command(flatten)]
+        flags: add::Flags,
+    },
     /// End a node with SIGKILL
     Kill(Target),
     /// Start a dead node, with a blank store if its own is gone
@@ -152,15 +162,14 @@ pub fn run(command: Command, json: bool, ready: ReadinessCheck<'_>) -> Result<()
                 return if json { info::print_line("null") } else { Ok(()) };
             }
             let mut cluster = Cluster::lock(folder)?;
+            if let Err(error) = changes::try_to_follow(&mut cluster) {
+                eprintln!("warning: can't note which nodes were removed: {error:#}");
+            }
             cluster.stop()?;
             eprintln!("The cluster is down; its data stays in {}", cluster.folder);
             cluster
         }
-        Command::Add(_) => {
-            return Err(usage(
-                "a cluster can't grow yet; make a larger one with `ctrl dev up --nodes N --dir NEW`",
-            ));
-        }
+        Command::Add { place, flags } => add::run(place.folder()?, &flags)?,
         Command::Kill(target) => on_node(target, "is dead", node::kill)?,
         Command::Start(target) => on_node(target, "is running", node::start)?,
         Command::Pause(target) => on_node(target, "is paused", node::pause)?,

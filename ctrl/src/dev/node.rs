@@ -6,7 +6,7 @@ use super::log::Log;
 use super::namespace::{find_program, search_path};
 use super::process::{self, Process};
 use super::settings::PortKind;
-use super::wiring::{self, End, SWITCH, label};
+use super::wiring::{self, End, label};
 use super::{config_files, folder, internal};
 use anyhow::{Context, Result, anyhow, bail};
 use bidcast_protocol::ids::NodeId;
@@ -37,7 +37,7 @@ pub fn find_appliance() -> Result<PathBuf> {
 
 /// An appliance that this command started.
 pub struct Launched {
-    node: NodeId,
+    pub node: NodeId,
     process: Process,
     pub log: Log,
     child: Child,
@@ -66,7 +66,7 @@ impl Launches {
     /// Starts a station's appliance in the switch's namespace, and records it.
     fn launch(&mut self, cluster: &mut Cluster, node: NodeId) -> Result<()> {
         let (switch, program) = (cluster.require_switch()?, find_appliance()?);
-        let has_veths = node == SWITCH || cluster.settings.port == PortKind::AfPacket;
+        let has_veths = !wiring::is_node(node) || cluster.settings.port == PortKind::AfPacket;
         let veths: Vec<_> = (wiring::ends(&cluster.settings, node).into_iter())
             .filter(|_| has_veths)
             .map(|end| (end.clone(), cluster.state.faults.has_carrier(&end.plug)))

@@ -3,24 +3,25 @@
 use super::cluster::Cluster;
 use super::node::{self, Launches};
 use super::settings::{PortKind, SwitchKind};
-use super::wiring::{self, SWITCH};
+use super::wiring;
 use super::{ovs, usage};
 use anyhow::Result;
 use bidcast_protocol::ids::NodeId;
 
-/// Starts the switch that stores nothing, if the cluster has one and it is not running.
+/// Starts the switches that store nothing and are not running.
 pub fn start(cluster: &mut Cluster, launches: &mut Launches) -> Result<()> {
     if cluster.settings.switch.has_ovs() && !ovs::is_running(cluster) {
         eprintln!("Starting Open vSwitch");
         ovs::start(cluster)?;
-    } else if cluster.settings.switch == SwitchKind::Embedded {
+    }
+    for station in wiring::lone_switches(&cluster.settings) {
         let needs_order =
-            cluster.settings.port == PortKind::Memif && cluster.appliance(SWITCH).is_none();
-        launches.revive(cluster, SWITCH)?;
+            cluster.settings.port == PortKind::Memif && cluster.appliance(station).is_none();
+        launches.revive(cluster, station)?;
         if needs_order {
             // A memif's client must start after its server, and never connects again.
             cluster.settings.node_ids().try_for_each(|node| node::kill(cluster, node))?;
-            node::wait_for_metrics(cluster.state.metrics_ports[&SWITCH]);
+            node::wait_for_metrics(cluster.state.metrics_ports[&station]);
             launches.check_alive()?;
         }
     }
@@ -37,10 +38,8 @@ pub fn restart(cluster: &mut Cluster) -> Result<()> {
     appliances
         .extend(cluster.settings.node_ids().filter(|_| cluster.settings.port == PortKind::Memif));
     // A node that is dead stays so.
-    appliances.retain(|&station| match station {
-        SWITCH => cluster.settings.switch == SwitchKind::Embedded,
-        node => cluster.appliance(node).is_some(),
-    });
+    let lone = wiring::lone_switches(&cluster.settings);
+    appliances.retain(|&station| lone.contains(&station) || cluster.appliance(station).is_some());
     appliances.iter().try_for_each(|&station| node::kill(cluster, station))?;
     if cluster.settings.switch.has_ovs() {
         ovs::start(cluster)?;

@@ -2,13 +2,16 @@
 
 use super::cluster::{Cluster, State};
 use super::faults::Cut;
+use super::flags::Flags;
 use super::folder::{self, Folder};
 use super::log::Log;
 use super::namespace::Tool;
 use super::node::{self, Launches};
 use super::process::Process;
-use super::settings::{Flags, PortKind, Settings};
-use super::{Readiness, ReadinessCheck, config_files, internal, ovs, switch, usage, wiring};
+use super::settings::{PortKind, Settings};
+use super::{
+    Readiness, ReadinessCheck, changes, config_files, internal, ovs, switch, usage, wiring,
+};
 use anyhow::{Context, Result, bail, ensure};
 use std::fs::File;
 use std::io::{BufRead, BufReader};
@@ -24,6 +27,7 @@ const LOGS_SHOWN: usize = 3;
 pub fn run(folder: Folder, flags: &Flags, ready: ReadinessCheck<'_>) -> Result<Cluster> {
     let mut cluster = open(folder, flags)?;
     let was_running = cluster.switch().is_some();
+    changes::try_to_follow(&mut cluster)?;
     let mut launches = Launches::default();
     let outcome = start(&mut cluster, &mut launches)
         .and_then(|()| wait_until_ready(&cluster, &mut launches, ready));
@@ -34,6 +38,11 @@ pub fn run(folder: Folder, flags: &Flags, ready: ReadinessCheck<'_>) -> Result<C
         }
         return Err(error);
     }
+    // Only now may it turn out that a node was removed while the folder wasn't told.
+    changes::try_to_follow(&mut cluster)?;
+    launches.0.retain(|it| wiring::is_node(it.node) && !cluster.settings.is_needed(it.node));
+    launches.0.iter().for_each(|it| eprintln!("Stopping node {}, which was removed", it.node));
+    launches.stop()?;
     Ok(cluster)
 }
 
@@ -87,6 +96,7 @@ fn start(cluster: &mut Cluster, launches: &mut Launches) -> Result<()> {
     if cluster.switch().is_none() {
         // Whatever outlived the switch's keeper is on a bridge that nothing new can join.
         cluster.stop()?;
+        make_room(cluster)?;
         let cables = wiring::cables(&cluster.settings);
         start_keeper(cluster, internal::command("switch").arg(&mtu).args(cables), |state| {
             &mut state.switch_keeper
@@ -116,9 +126,23 @@ fn start(cluster: &mut Cluster, launches: &mut Launches) -> Result<()> {
     })?;
     switch::start(cluster, launches)?;
     for node in cluster.settings.node_ids() {
-        launches.revive(cluster, node)?;
+        if cluster.settings.is_needed(node) {
+            launches.revive(cluster, node)?;
+        }
     }
     launches.connect_taps(cluster)
+}
+
+/// Replaces the spares that added nodes have taken, while nothing runs.
+fn make_room(cluster: &mut Cluster) -> Result<()> {
+    let room = cluster.settings.room_after(cluster.settings.last_node());
+    if cluster.settings.needs_spares() && room > cluster.settings.room() {
+        let before = cluster.settings.clone();
+        cluster.settings.changes.room = Some(room);
+        config_files::add_spares(&cluster.folder, &before, &cluster.settings)?;
+        cluster.save_settings()?;
+    }
+    Ok(())
 }
 
 /// Starts a keeper, records it in its `slot`, and waits until its namespace is set up.

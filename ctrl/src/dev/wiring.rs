@@ -6,10 +6,11 @@
 //! can be made.
 
 use super::settings::{PortKind, Settings, SwitchKind};
+use super::tree;
 use bidcast_protocol::ids::NodeId;
 use serde::{Deserialize, Serialize};
 
-/// A *station* is a node, or this: the switch that stores nothing.
+/// A *station* is a node, a switch of the [tree], or this: the one switch that stores nothing.
 pub const SWITCH: NodeId = NodeId(0);
 /// The bridge of `--switch bridge`.
 pub const BRIDGE: &str = "switch0";
@@ -47,7 +48,8 @@ impl End {
         }
     }
 
-    fn to_node(node: NodeId) -> Self {
+    /// A switch's end of the cable to a node.
+    pub fn to_node(node: NodeId) -> Self {
         let [interface, plug, cable] = ["port", "up", "cable"].map(|it| format!("{it}{node}"));
         Self { interface, plug, cable, tag: 0x100 + node.0 }
     }
@@ -58,7 +60,7 @@ impl End {
     }
 
     /// A ring's cable is named after the station whose east end it has.
-    fn in_ring(station: NodeId, cable: NodeId) -> Self {
+    pub fn in_ring(station: NodeId, cable: NodeId) -> Self {
         let (side, tag) = if station == cable { ("east", 0x200) } else { ("west", 0x300) };
         Self {
             interface: format!("{side}{station}"),
@@ -68,15 +70,36 @@ impl End {
         }
     }
 
+    /// A tree's cable is named after the switch at its lower end.
+    fn in_tree(switch: NodeId, lower: NodeId) -> Self {
+        let number = tree::number(lower).unwrap_or_default();
+        let (side, tag) = if switch == lower { ("low", 0x600) } else { ("high", 0x700) };
+        Self {
+            interface: format!("{side}{number}"),
+            plug: format!("trunk{number}-{side}"),
+            cable: format!("trunk{number}"),
+            tag: tag + number,
+        }
+    }
+
     /// Whether it leads to a host, so that no spanning tree need wait for it.
     pub fn is_edge(&self) -> bool {
         self.tag < 0x200
     }
 }
 
+/// Whether a station stores data.
+pub fn is_node(station: NodeId) -> bool {
+    station != SWITCH && tree::number(station).is_none()
+}
+
 /// How messages name a station.
 pub fn label(station: NodeId) -> String {
-    if station == SWITCH { "the switch".into() } else { format!("node {station}") }
+    match tree::number(station) {
+        Some(number) => format!("switch {number}"),
+        None if station == SWITCH => "the switch".into(),
+        None => format!("node {station}"),
+    }
 }
 
 /// The stations that are switches, which is also their order in a ring.
@@ -86,7 +109,31 @@ pub fn switches(settings: &Settings) -> Vec<NodeId> {
         SwitchKind::Ovs | SwitchKind::Embedded => vec![SWITCH],
         SwitchKind::Ring => settings.node_ids().collect(),
         SwitchKind::Mixed => [SWITCH].into_iter().chain(settings.node_ids()).collect(),
+        SwitchKind::Tree => tree::switches().collect(),
     }
+}
+
+/// Whether a station is a bridge of Open vSwitch.
+pub fn is_ovs(settings: &Settings, station: NodeId) -> bool {
+    settings.switch.has_ovs() && (station == SWITCH || tree::is_ovs(station))
+}
+
+/// The switches that are appliances and store nothing.
+pub fn lone_switches(settings: &Settings) -> Vec<NodeId> {
+    let mut switches = switches(settings);
+    switches.retain(|&station| !is_node(station) && !is_ovs(settings, station));
+    switches
+}
+
+/// The switches that a controller calls. In a ring, these include the nodes that may be added.
+pub fn controlled(settings: &Settings) -> Vec<NodeId> {
+    let spares = (settings.last_node() + 1..=settings.room()).map(NodeId);
+    switches(settings).into_iter().chain(spares.filter(|_| settings.switch.is_ring())).collect()
+}
+
+/// The nodes that the switches have ports for, whether or not they exist yet.
+pub fn wired_nodes(settings: &Settings) -> impl Iterator<Item = NodeId> + use<> {
+    (1..=settings.room()).map(NodeId)
 }
 
 /// Where a station's switch waits for controllers.
@@ -112,8 +159,9 @@ pub fn ring_plugs((from, to): (NodeId, NodeId)) -> [String; 2] {
 
 /// A station's ends. On a switch, these are its OpenFlow ports in order, after any of memif.
 pub fn ends(settings: &Settings, station: NodeId) -> Vec<End> {
+    let is_tree = settings.switch == SwitchKind::Tree;
     let switches = switches(settings);
-    let mut ends = Vec::new();
+    let (mut ends, mut nodes) = (Vec::new(), Vec::new());
     if settings.switch.is_ring() {
         let ring = ring(settings);
         let west = ring.iter().find(|cable| cable.1 == station);
@@ -123,12 +171,19 @@ pub fn ends(settings: &Settings, station: NodeId) -> Vec<End> {
         );
     } else if settings.port == PortKind::Memif {
         // Shared memory needs no cable.
-    } else if station != SWITCH {
+    } else if is_node(station) {
         ends.push(End::of_node(settings, station));
-    } else if !switches.is_empty() {
-        ends.extend(settings.node_ids().map(End::to_node));
+    } else if switches.contains(&station) {
+        let touches = |&it: &NodeId| tree::parent(it).is_some_and(|up| [it, up].contains(&station));
+        ends.extend(tree::switches().filter(touches).map(|lower| End::in_tree(station, lower)));
+        nodes.extend(wired_nodes(settings).filter(|&it| !is_tree || tree::edge_of(it) == station));
     }
-    ends.extend((switches.first() == Some(&station)).then(End::to_client));
+    let client_switch = if is_tree { Some(&tree::CLIENT_EDGE) } else { switches.first() };
+    // The client comes before the nodes that are added, so that no port changes its number.
+    let added = nodes.split_off(nodes.partition_point(|node| node.0 <= settings.nodes));
+    ends.extend(nodes.into_iter().map(End::to_node));
+    ends.extend((client_switch == Some(&station)).then(End::to_client));
+    ends.extend(added.into_iter().map(End::to_node));
     ends
 }
 
@@ -154,10 +209,11 @@ mod tests {
 
     #[test]
     fn every_cable_has_two_plugs_and_every_end_its_own_names() {
-        for switch in ["ovs", "embedded", "ring", "mixed"] {
-            let settings = settings(&format!("--nodes 30 --switch {switch}"));
-            let all: Vec<_> =
-                (0..=30).flat_map(|station| ends(&settings, NodeId(station))).collect();
+        for switch in ["ovs", "embedded", "ring", "mixed", "tree"] {
+            let mut settings = settings(&format!("--nodes 25 --switch {switch}"));
+            settings.changes.added = vec![1 << 30; 5];
+            let stations = BTreeSet::from_iter(settings.node_ids().chain(switches(&settings)));
+            let all: Vec<_> = stations.into_iter().flat_map(|it| ends(&settings, it)).collect();
             for cable in cables(&settings) {
                 let plugs = all.iter().filter(|end| end.cable == cable).count();
                 assert_eq!(plugs + usize::from(cable == client_cable(&settings)), 2, "{cable}");
@@ -167,5 +223,24 @@ mod tests {
             assert!(names.len() == 2 * all.len() && names.iter().all(|name| name.len() < 16));
             assert_eq!(all.iter().map(|end| end.tag).collect::<BTreeSet<_>>().len(), all.len());
         }
+    }
+
+    #[test]
+    fn a_tree_has_its_hosts_on_the_edges() {
+        let settings = settings("--switch tree");
+        let cables =
+            |switch| Vec::from_iter(ends(&settings, switch).into_iter().map(|it| it.cable));
+        assert_eq!(
+            Vec::from_iter(tree::switches().map(|switch| cables(switch).join(" "))),
+            [
+                "trunk2 trunk3",
+                "trunk2 trunk4 trunk5",
+                "trunk3 trunk6 trunk7",
+                "trunk4 cable1 cable5 cable9",
+                "trunk5 cable2 cable6",
+                "trunk6 cable3 cable7",
+                "trunk7 cable4 cable-client cable8",
+            ]
+        );
     }
 }
