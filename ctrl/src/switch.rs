@@ -9,6 +9,7 @@ use bidcast_protocol::hash::RecordKey;
 use clap::{Args, Subcommand};
 use futures_executor::block_on;
 use serde_json::{Value, json};
+use std::cmp::Reverse;
 use std::net::Ipv4Addr;
 
 #[derive(Subcommand)]
@@ -100,20 +101,19 @@ impl Locate {
     }
 }
 
-/// The rules of the rings that packets for `addresses` meet.
+/// The rules that take packets for `addresses` down the lookup tree: the longest prefix for each
+/// share, and the rules that deal out the shares. A switch with none sends them up.
 fn rules_for(switch: &SwitchReport, addresses: [Ipv4Addr; 2]) -> Vec<Value> {
-    let holds = |flow: &&FlowReport| {
+    let mut holding: Vec<_> = switch.flows.iter().collect();
+    holding.retain(|flow| {
         matches!(flow.purpose, Purpose::UnicastRing | Purpose::MulticastRing)
             && flow.destination.is_some_and(|net| addresses.iter().any(|it| net.contains(it)))
-    };
-    let tag = switch.flows.iter().filter(holds).find_map(|flow| flow.tag);
-    let follows = |flow: &FlowReport| flow.purpose == Purpose::Replica && flow.tag == tag;
-    switch
-        .flows
-        .iter()
-        .filter(|it| holds(it) || follows(it))
-        .map(|it| flow_json(switch, it))
-        .collect()
+    });
+    holding.sort_by_key(|it| (it.purpose, it.tag, Reverse(it.priority)));
+    holding.dedup_by_key(|it| (it.purpose, it.tag));
+    let has_gets = holding.iter().any(|it| it.purpose == Purpose::UnicastRing);
+    let shares = switch.flows.iter().filter(|it| has_gets && it.purpose == Purpose::Replica);
+    shares.chain(holding).map(|it| flow_json(switch, it)).collect()
 }
 
 fn name(datapath_id: u64) -> String {
@@ -133,6 +133,7 @@ fn switch_json(switch: &SwitchReport) -> Value {
         "rules": switch.flows.len(),
         "groups": switch.groups.len(),
         "links": links.collect::<Value>(),
+        "uplinks": switch.uplinks,
         "hosts": switch.hosts,
     })
 }

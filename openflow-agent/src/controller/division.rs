@@ -85,15 +85,17 @@ fn cover(net: Ipv4Net, clients: &[(Ipv4Addr, usize)], around: usize, shares: &mu
     }
 }
 
-fn share_of(shares: &Shares, client: Ipv4Addr) -> usize {
-    let holding = shares.iter().filter(|(net, _)| net.contains(&client));
+/// The share of the `clients` that no longer prefix holds.
+pub(super) fn share_of(shares: &Shares, clients: Ipv4Net) -> usize {
+    let holding = shares.iter().filter(|(net, _)| net.contains(&clients));
     holding.max_by_key(|(net, _)| net.prefix_len()).map_or(0, |&(_, share)| share)
 }
 
 fn busiest(gets: &BTreeMap<Ipv4Addr, u64>, shares: &Shares) -> u64 {
     let mut loads = BTreeMap::<usize, u64>::new();
-    gets.iter()
-        .for_each(|(&client, gets)| *loads.entry(share_of(shares, client)).or_default() += gets);
+    gets.iter().for_each(|(&client, gets)| {
+        *loads.entry(share_of(shares, client.into())).or_default() += gets
+    });
     loads.into_values().max().unwrap_or(0)
 }
 
@@ -127,7 +129,7 @@ mod tests {
         assert!(division.add(Instant(0), &loads(30, 100)));
         assert!(!division.add(Instant(1), &loads(12, 5)));
         assert!(division.add(Instant(0) + 10 * HALF_LIFE, &loads(6, 100)));
-        let shares = loads(6, 0).into_iter().map(|(it, _)| share_of(division.shares(3), it));
+        let shares = loads(6, 0).into_iter().map(|(it, _)| share_of(division.shares(3), it.into()));
         assert!(shares.eq([0, 0, 1, 1, 2, 2]));
     }
 }

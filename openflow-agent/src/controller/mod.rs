@@ -2,39 +2,44 @@
 //!
 //! Every voter runs one, and keeps the base rules in each switch, which hand the cluster's traffic
 //! to NORMAL. That is all that Raft needs, once loops are shut. The leader's controller learns the
-//! network, shuts its loops (which all do while there is no leader), and adds the rules that route and replicate requests. Those only save work: nodes check every
-//! request's epoch, and a client that gets no answer goes to them directly.
+//! network, shuts its loops (which all do while there is no leader), and adds MetaFlow's lookup
+//! tree, which routes and replicates requests. That only saves work: nodes check every request's
+//! epoch, and a client that gets no answer goes to them directly.
 //!
 //! Like the switch, it has no I/O, clock or thread, and deals in whole messages.
 
+mod discovery;
 mod division;
 mod frames;
+mod lookup;
 mod plan;
+mod prefixes;
 mod report;
+mod routes;
 mod rules;
+mod search;
 mod session;
 mod topology;
+mod tree;
 
-use crate::codec::{self, Message, PacketIn, PacketOut};
+use crate::codec;
 use bidcast_protocol::map::ClusterMap;
 use bidcast_protocol::membership::Attention;
 use bidcast_protocol::node::Brief;
 use bidcast_protocol::time::{Duration, Instant};
 use bidcast_protocol::wire::switches::{Purpose, SwitchReport};
 use division::Division;
-use frames::Frame;
+use plan::{Plan, Planner};
 use rules::Owner;
+use search::Search;
 use session::{Notice, Session};
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::net::Ipv4Addr;
 use std::sync::Arc;
 use topology::{Place, Topology};
 
 /// How often timers are looked at. It is below a step of [`Attention`].
 const TICK: Duration = Duration::from_millis(50);
-/// How often links are probed.
-const PROBE_EVERY: Duration = Duration::from_millis(200);
-/// A new leader, or one with a new switch, looks around this long before it changes a rule.
-const DISCOVERY: Duration = Duration::from_millis(120);
 
 /// What the switches can do.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -80,10 +85,17 @@ pub struct Controller {
     limits: Limits,
     owner: Owner,
     map: Arc<ClusterMap>,
+    /// The addresses of its nodes.
+    nodes: BTreeSet<Ipv4Addr>,
     duty: Duty,
     sessions: BTreeMap<u64, Session>,
+    /// The connection of each switch.
+    connections: BTreeMap<u64, u64>,
     outbox: VecDeque<(u64, Option<Vec<u8>>)>,
     topology: Topology,
+    search: Search,
+    /// It is a new leader, or has a new switch, and has yet to ask for every node.
+    is_searching: bool,
     division: Division,
     /// Proves that a probe is this controller's.
     secret: u64,
@@ -91,6 +103,7 @@ pub struct Controller {
     /// The time of attention, which all times here are in.
     now: Instant,
     next_probe: Instant,
+    next_search: Instant,
     discovers_until: Instant,
     next_announcement: Option<Instant>,
     /// The rules that are wanted may have changed.
@@ -104,20 +117,26 @@ impl Controller {
     pub fn new(map: Arc<ClusterMap>, limits: Limits, secret: u64) -> Self {
         let (duty, sessions, outbox, topology, division, attention, report_wanted) =
             Default::default();
-        let (now, next_probe, discovers_until, next_announcement) = Default::default();
+        let (now, next_probe, next_search, discovers_until, next_announcement) = Default::default();
+        let (connections, search, is_searching) = Default::default();
         Self {
             owner: Owner::of(&map),
+            nodes: addresses(&map),
             limits,
             map,
             duty,
             sessions,
+            connections,
             outbox,
             topology,
+            search,
+            is_searching,
             division,
             secret,
             attention,
             now,
             next_probe,
+            next_search,
             discovers_until,
             next_announcement,
             is_stirred: true,
@@ -138,10 +157,12 @@ impl Controller {
             self.discover();
         }
         if self.map.roster().standings != brief.map.roster().standings {
-            self.next_probe = now;
+            self.next_search = now;
         }
-        self.is_stirred |=
-            self.division.add(now, &brief.loads) || self.map.epoch() != brief.map.epoch();
+        if self.map.epoch() != brief.map.epoch() {
+            (self.nodes, self.is_stirred) = (addresses(&brief.map), true);
+        }
+        self.is_stirred |= self.division.add(now, &brief.loads);
         self.map = brief.map;
         if brief.wants_report && self.report_wanted.is_none() {
             self.report_wanted = Some(now);
@@ -157,6 +178,7 @@ impl Controller {
 
     /// Forgets a connection that has closed. The switch keeps its rules.
     pub fn disconnect(&mut self, connection: u64) {
+        self.connections.retain(|_, it| *it != connection);
         if let Some(switch) = self.sessions.remove(&connection).and_then(|it| it.datapath) {
             self.topology.forget_switch(switch);
             self.is_stirred = true;
@@ -177,18 +199,19 @@ impl Controller {
         match notice {
             Some(Notice::Ready) => {
                 // A switch that has come back before its old connection was missed.
-                let others = self.sessions.iter_mut().filter(|(it, _)| **it != connection);
-                others
-                    .filter(|(_, it)| it.datapath == Some(switch))
-                    .for_each(|(_, it)| it.abandon());
+                let old =
+                    self.connections.insert(switch, connection).filter(|&it| it != connection);
+                old.and_then(|it| self.sessions.get_mut(&it))
+                    .into_iter()
+                    .for_each(Session::abandon);
                 self.discover();
             }
             Some(Notice::Port(port)) => {
                 self.topology.forget_port(Place { switch, port });
-                (self.next_probe, self.is_stirred) = (now, true);
+                (self.next_probe, self.next_search, self.is_stirred) = (now, now, true);
             }
             Some(Notice::Packet(packet)) if self.duty != Duty::Base => {
-                self.inspect(connection, switch, &packet)
+                self.inspect(switch, &packet)
             }
             Some(Notice::Packet(_)) | None => {}
         }
@@ -197,35 +220,22 @@ impl Controller {
     /// Probes, plans, and brings the switches in line. Returns when to call again.
     pub fn poll(&mut self, clock: Instant) -> Instant {
         let now = self.look(clock);
-        if self.duty != Duty::Base && now >= self.next_probe {
-            self.next_probe = now + if now < self.discovers_until { TICK } else { PROBE_EVERY };
-            self.is_stirred |= self.topology.expire(now);
-            self.probe();
+        if self.duty != Duty::Base {
+            self.look_around();
         }
         if self.is_stirred && (self.duty == Duty::Base || now >= self.discovers_until) {
             self.is_stirred = false;
             if self.topology.grow_tree() {
                 self.next_announcement = Some(now + TICK);
             }
-            let (duty, topology) = (self.duty, &self.topology);
-            let planner = plan::Planner {
-                map: &self.map,
-                limits: self.limits,
-                owner: self.owner,
-                duty,
-                topology,
-            };
-            for session in self.sessions.values_mut() {
-                if let Some(switch) = session.datapath {
-                    session.want(planner.plan(switch, &mut self.division));
-                }
-            }
+            self.plan();
         }
         if self.next_announcement.take_if(|at| now >= *at).is_some() {
             self.announce_hosts();
         }
+        let switches = self.sessions.len();
         for (&connection, session) in &mut self.sessions {
-            let is_open = session.poll(now);
+            let is_open = session.poll(now, switches);
             self.outbox.extend(session.take_messages().map(|bytes| (connection, Some(bytes))));
             self.outbox.extend((!is_open).then_some((connection, None)));
         }
@@ -256,75 +266,19 @@ impl Controller {
         self.now
     }
 
-    fn discover(&mut self) {
-        (self.next_probe, self.discovers_until, self.is_stirred) =
-            (self.now, self.now + DISCOVERY, true);
-    }
-
-    /// Sends LLDP from every port, and asks by ARP for the nodes that it hasn't lately seen.
-    fn probe(&mut self) {
-        let Some(rings) = self.map.settings().rings else { return };
-        let nodes = self.map.nodes().iter();
-        let sought: Vec<_> = nodes
-            .map(|it| it.address)
-            .filter(|&it| !self.topology.has_seen(it, self.now))
-            .collect();
+    fn plan(&mut self) {
+        let mut planner = Planner::new(&self.map, self.limits, &self.topology);
+        if matches!(self.duty, Duty::Lead(_)) && !self.is_searching {
+            planner.route(&self.map, &mut self.division);
+        }
         for session in self.sessions.values_mut() {
-            let Some(switch) = session.datapath else { continue };
-            let mut edges = Vec::new();
-            for port in session.live_ports() {
-                let place = Place { switch, port };
-                if port != codec::port::LOCAL {
-                    session.send(&Message::PacketOut(PacketOut::to_port(
-                        port,
-                        frames::lldp(place, self.secret),
-                    )));
-                }
-                edges.extend(
-                    (!self.topology.is_linked(place)).then_some(codec::Action::output(port)),
-                );
-            }
-            for &node in sought.iter().filter(|_| !edges.is_empty()) {
-                let request = PacketOut::to_port(0, frames::arp_request(rings, node));
-                session.send(&Message::PacketOut(PacketOut { actions: edges.clone(), ..request }));
+            if let Some(switch) = session.datapath {
+                session.want(Plan { keeps_routes: self.is_searching, ..planner.plan(switch) });
             }
         }
     }
+}
 
-    /// Broadcasts a frame in each host's name, so that NORMAL learns the way to it in the new tree.
-    fn announce_hosts(&mut self) {
-        for (_, host) in self.topology.hosts() {
-            let frame = PacketOut::to_port(codec::port::NORMAL, frames::announcement(host.mac));
-            let session =
-                self.sessions.values_mut().find(|it| it.datapath == Some(host.place.switch));
-            session.into_iter().for_each(|it| {
-                it.send(&Message::PacketOut(PacketOut {
-                    in_port: host.place.port,
-                    ..frame.clone()
-                }))
-            });
-        }
-    }
-
-    fn inspect(&mut self, connection: u64, switch: u64, packet: &PacketIn) {
-        let Some(place) = packet.in_port().map(|port| Place { switch, port }) else { return };
-        let is_known =
-            |far: Place| self.sessions.values().any(|it| it.datapath == Some(far.switch));
-        match frames::parse(&packet.data, self.secret) {
-            Some(Frame::Probe(far)) if is_known(far) => {
-                self.is_stirred |= self.topology.saw_link(self.now, place, far);
-            }
-            Some(Frame::Arp(arp)) if !self.topology.is_linked(place) => {
-                let is_node = self.map.nodes().iter().any(|it| it.address == arp.sender());
-                self.is_stirred |=
-                    self.topology.saw_host(self.now, &arp, place, is_node) && is_node;
-                let reply =
-                    self.map.settings().rings.and_then(|rings| frames::arp_reply(rings, &arp));
-                if let Some((reply, session)) = reply.zip(self.sessions.get_mut(&connection)) {
-                    session.send(&Message::PacketOut(PacketOut::to_port(place.port, reply)));
-                }
-            }
-            _ => {}
-        }
-    }
+fn addresses(map: &ClusterMap) -> BTreeSet<Ipv4Addr> {
+    map.nodes().iter().map(|it| it.address).collect()
 }

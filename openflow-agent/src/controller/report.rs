@@ -8,6 +8,7 @@ use bidcast_protocol::wire::switches::{
     FlowReport, GroupReport, HostReport, LinkReport, SwitchReport,
 };
 use ipnet::Ipv4Net;
+use std::collections::BTreeMap;
 
 pub(super) fn describe(session: &Session, map: &ClusterMap, topology: &Topology) -> SwitchReport {
     let switch = session.datapath.unwrap_or_default();
@@ -15,16 +16,15 @@ pub(super) fn describe(session: &Session, map: &ClusterMap, topology: &Topology)
         session.listed.as_ref().map_or((&[][..], &[][..]), |it| (&it.flows, &it.groups));
     let mut flows: Vec<_> = flows.iter().filter_map(flow).collect();
     flows.sort_by_key(|it| (it.purpose, it.table, it.tag, it.destination, it.priority));
+    let purposes: BTreeMap<_, _> =
+        flows.iter().rev().filter_map(|flow| Some((flow.group?, flow.purpose))).collect();
+    let counts = session.listed.iter().flat_map(|it| &it.group_counts);
+    let packets: BTreeMap<_, _> = counts.map(|it| (it.id, it.counts.packets)).collect();
     let group = |it: &Group| GroupReport {
         id: it.id,
-        purpose: flows.iter().find(|flow| flow.group == Some(it.id)).map(|flow| flow.purpose),
+        purpose: purposes.get(&it.id).copied(),
         buckets: it.buckets.iter().map(|bucket| List(&bucket.actions).to_string()).collect(),
-        packets: session
-            .listed
-            .iter()
-            .flat_map(|it| &it.group_counts)
-            .find(|counts| counts.id == it.id)
-            .map_or(0, |it| it.counts.packets),
+        packets: packets.get(&it.id).copied().unwrap_or(0),
     };
     let hosts =
         topology.hosts().filter(|(_, it)| it.place.switch == switch).map(|(address, host)| {
@@ -43,7 +43,9 @@ pub(super) fn describe(session: &Session, map: &ClusterMap, topology: &Topology)
     let problem = match (session.refusal, session.plan.as_ref().map_or(0, |it| it.left_out)) {
         (Some(error), _) => Some(format!("it refuses a change: {error}")),
         (None, 0) => (!session.is_programmed()).then(|| "its rules are being changed".into()),
-        (None, count) => Some(format!("{count} routes are over the budget, and are flooded")),
+        (None, count) => {
+            Some(format!("{count} prefixes are over the budget, and go to all its branches"))
+        }
     };
     SwitchReport {
         datapath_id: switch,
@@ -51,6 +53,7 @@ pub(super) fn describe(session: &Session, map: &ClusterMap, topology: &Topology)
         description: session.description.clone(),
         problem,
         links: links.collect(),
+        uplinks: session.plan.as_ref().map(|it| it.uplinks.clone()).unwrap_or_default(),
         hosts: hosts.collect(),
         groups: groups.iter().map(group).collect(),
         flows,
@@ -62,10 +65,6 @@ fn flow(stats: &FlowStats) -> Option<FlowReport> {
         let [value, mask] = [it.value, it.mask].map(|it| u32::try_from(it).unwrap_or(0));
         Ipv4Net::with_netmask(value.into(), mask.into()).ok()
     });
-    let written = stats.instructions.iter().find_map(|it| match *it {
-        Instruction::WriteMetadata { value, .. } => Some(value),
-        _ => None,
-    });
     let mut actions = stats.instructions.iter().flat_map(Instruction::actions);
     Some(FlowReport {
         purpose: super::rules::purpose(stats.cookie)?,
@@ -76,7 +75,7 @@ fn flow(stats: &FlowStats) -> Option<FlowReport> {
         packets: stats.packets,
         bytes: stats.bytes,
         destination,
-        tag: written.or(stats.matching.exact(Field::Metadata)),
+        tag: stats.matching.get(Field::Metadata).and_then(|it| it.value.try_into().ok()),
         group: actions.find_map(|it| if let &Action::Group(id) = it { Some(id) } else { None }),
     })
 }

@@ -8,11 +8,12 @@ use crate::codec::{
 use bidcast_protocol::hash::checksum;
 use bidcast_protocol::map::ClusterMap;
 use bidcast_protocol::wire::switches::Purpose;
+use ipnet::Ipv4Net;
 use std::collections::BTreeMap;
 
 /// The bits of a cookie that name its owner; the others hold the rule's purpose.
 const OWNER_BITS: u64 = !0xff;
-/// The bits of a group's id, and of metadata, that name their owner.
+/// The bits of a group's id that name their owner.
 const GROUP_OWNER_BITS: u32 = !0 << 23;
 
 /// Tells one cluster's rules and groups from all others in a switch.
@@ -20,6 +21,9 @@ const GROUP_OWNER_BITS: u32 = !0 << 23;
 pub(super) struct Owner(u64);
 
 impl Owner {
+    /// The bits of metadata that name their owner.
+    pub(super) const TAG_BITS: u64 = !0 << 32;
+
     pub(super) fn of(map: &ClusterMap) -> Self {
         Self(0xbc << 56 | checksum(&map.cluster().0) >> 16 << 8)
     }
@@ -28,7 +32,12 @@ impl Owner {
         self.0 | purpose as u64
     }
 
-    /// The id of the group with this number, which is below 2^23.
+    /// Its name in the metadata.
+    pub(super) fn tag(self) -> u64 {
+        self.0 & Self::TAG_BITS
+    }
+
+    /// The id of the group with the low 23 bits of this number.
     pub(super) fn group(self, number: u32) -> u32 {
         0xb000_0000 | u32::from(self.0.to_le_bytes()[1] & 0x1f) << 23 | number & !GROUP_OWNER_BITS
     }
@@ -59,7 +68,33 @@ pub(super) struct Rules {
     pub(super) groups: BTreeMap<u32, Group>,
 }
 
+pub(super) fn to_net(net: Ipv4Net) -> Match {
+    Match::any().ipv4_destination(net.network(), net.prefix_len())
+}
+
+pub(super) fn apply(actions: Vec<Action>) -> Instruction {
+    Instruction::ApplyActions(actions)
+}
+
 impl Rules {
+    pub(super) fn add(
+        &mut self,
+        owner: Owner,
+        purpose: Purpose,
+        slot: Slot,
+        instructions: Vec<Instruction>,
+    ) {
+        self.flows.insert(slot, (owner.cookie(purpose), instructions));
+    }
+
+    /// These rules, and the routes that are `installed`.
+    pub(super) fn with_routes_of(&self, installed: &Self) -> Self {
+        let mut rules = installed.clone();
+        rules.flows.retain(|_, (cookie, _)| purpose(*cookie).is_none_or(|it| it > Purpose::Loop));
+        rules.flows.extend(self.flows.clone());
+        rules
+    }
+
     /// What a switch has listed. Switches differ in the length that they give to a plain output.
     pub(super) fn listed(flows: &[FlowStats], groups: &[Group]) -> Self {
         let tidy = |actions: &mut Vec<Action>| {

@@ -15,6 +15,8 @@ use bidcast_protocol::wire::switches::Purpose;
 use std::collections::BTreeMap;
 
 const LIST_EVERY: Duration = Duration::from_secs(1);
+/// The most switches whose routes are listed in that time. More of them take longer.
+const LISTINGS_MAX: usize = 32;
 /// A switch that leaves a question unanswered this long is given up.
 const PATIENCE: Duration = Duration::from_secs(5);
 /// The most ports, rules or groups that are taken from a switch.
@@ -160,7 +162,8 @@ impl Session {
     /// Whether the switch had all that is wanted, when it was last listed.
     pub(super) fn is_programmed(&self) -> bool {
         let listed = self.listed.as_ref().map(|it| Rules::listed(&it.flows, &it.groups));
-        listed.is_some() && listed.as_ref() == self.plan.as_ref().map(|plan| &plan.rules)
+        let plan = self.plan.as_ref().filter(|it| !it.keeps_routes);
+        plan.is_some_and(|plan| listed.as_ref() == Some(&plan.rules))
     }
 
     pub(super) fn handle(&mut self, now: Instant, xid: u32, message: Message) -> Option<Notice> {
@@ -203,7 +206,7 @@ impl Session {
                     .take_if(|_| self.plan.as_ref().is_some_and(|plan| plan.rules == installed));
                 (self.installed, self.listed, self.is_dirty) =
                     (Some(installed), Some(listing), true);
-                self.deadline = now + LIST_EVERY + PATIENCE;
+                self.deadline = self.next_listing.max(now + LIST_EVERY) + PATIENCE;
             }
             Message::PortStatus(status) if self.ports.len() < ITEMS_MAX => {
                 let number = status.port.number;
@@ -252,22 +255,28 @@ impl Session {
         None
     }
 
-    /// Sends what is due. Returns false if the switch is given up.
-    pub(super) fn poll(&mut self, now: Instant) -> bool {
+    /// Sends what is due, as one of so many `switches`. Returns false if the switch is given up.
+    pub(super) fn poll(&mut self, now: Instant, switches: usize) -> bool {
         if self.datapath.is_none() || self.listing.is_some() {
             return now < self.deadline;
         }
         if let Some((installed, plan)) = self.installed.as_mut().zip(self.plan.as_ref())
             && std::mem::take(&mut self.is_dirty)
         {
-            let messages =
-                [installed.additions(&plan.rules), installed.removals(&plan.rules)].concat();
-            installed.clone_from(&plan.rules);
+            let kept = plan.keeps_routes.then(|| plan.rules.with_routes_of(installed));
+            let wanted = kept.as_ref().unwrap_or(&plan.rules);
+            let mut messages = installed.additions(wanted);
+            messages.extend(installed.removals(wanted));
+            if !messages.is_empty() {
+                installed.clone_from(wanted);
+            }
             messages.iter().for_each(|message| self.send(message));
         }
         if now >= self.next_listing {
             let leads = matches!(self.duty, Duty::Lead(_));
-            self.next_listing = now + LIST_EVERY;
+            let turns = if leads { switches.div_ceil(LISTINGS_MAX) } else { 1 };
+            self.next_listing = now + LIST_EVERY * u32::try_from(turns).unwrap_or(u32::MAX);
+            self.deadline = self.deadline.min(now + PATIENCE);
             self.send(&Message::BarrierRequest);
             self.send(&Message::MultipartRequest(MultipartRequest::Flows(
                 self.owner.filter(!leads),

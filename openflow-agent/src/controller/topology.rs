@@ -3,7 +3,7 @@
 use bidcast_packet::MacAddress;
 use bidcast_packet::arp::Arp;
 use bidcast_protocol::time::{Duration, Instant};
-use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::collections::{BTreeMap, BTreeSet};
 use std::net::Ipv4Addr;
 
 /// A link that no probe has crossed for this long is gone.
@@ -22,7 +22,7 @@ pub(super) struct Place {
     pub(super) port: u32,
 }
 
-#[derive(Clone, Copy, PartialEq)]
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct Host {
     pub(super) place: Place,
     pub(super) mac: MacAddress,
@@ -43,6 +43,11 @@ impl Topology {
         self.links.contains_key(&place)
     }
 
+    /// The switch at each end of each link.
+    pub(super) fn linked_switches(&self) -> impl Iterator<Item = u64> + '_ {
+        self.links.keys().map(|it| it.switch)
+    }
+
     /// The links of `switch`: its port, the far end, and whether the link is in the tree.
     pub(super) fn links(&self, switch: u64) -> impl Iterator<Item = (u32, Place, bool)> + '_ {
         let links = self.links.range(Place { switch, port: 0 }..=Place { switch, port: u32::MAX });
@@ -50,7 +55,12 @@ impl Topology {
     }
 
     pub(super) fn host(&self, address: Ipv4Addr) -> Option<Host> {
-        Some(self.hosts.get(&address)?.last()?.0)
+        self.sightings(address).next()
+    }
+
+    /// Where `address` has been seen, the latest first.
+    pub(super) fn sightings(&self, address: Ipv4Addr) -> impl Iterator<Item = Host> + '_ {
+        self.hosts.get(&address).into_iter().flatten().rev().map(|it| it.0)
     }
 
     pub(super) fn hosts(&self) -> impl Iterator<Item = (Ipv4Addr, Host)> + '_ {
@@ -96,15 +106,18 @@ impl Topology {
 
     /// Forgets what is behind a port.
     pub(super) fn forget_port(&mut self, place: Place) {
-        self.forget(|it| it == place);
+        if let Some((far, _)) = self.links.remove(&place) {
+            self.links.remove(&far);
+        }
+        self.forget_hosts(|it| it == place);
     }
 
     pub(super) fn forget_switch(&mut self, switch: u64) {
-        self.forget(|it| it.switch == switch);
+        self.links.retain(|near, (far, _)| near.switch != switch && far.switch != switch);
+        self.forget_hosts(|it| it.switch == switch);
     }
 
-    fn forget(&mut self, is_gone: impl Fn(Place) -> bool) {
-        self.links.retain(|&near, &mut (far, _)| !is_gone(near) && !is_gone(far));
+    fn forget_hosts(&mut self, is_gone: impl Fn(Place) -> bool) {
         self.hosts
             .values_mut()
             .for_each(|sightings| sightings.retain(|(it, _)| !is_gone(it.place)));
@@ -132,21 +145,5 @@ impl Topology {
             }
         }
         self.tree != old
-    }
-
-    /// For each other switch in the tree of `from`, the port of `from` that leads there.
-    pub(super) fn directions(&self, from: u64) -> BTreeMap<u64, u32> {
-        let (mut ports, mut queue) = (BTreeMap::new(), VecDeque::from([(from, None)]));
-        while let Some((switch, first_port)) = queue.pop_front() {
-            for (port, far, _) in
-                self.links(switch).filter(|&(_, far, is_used)| is_used && far.switch != from)
-            {
-                ports.entry(far.switch).or_insert_with(|| {
-                    queue.push_back((far.switch, first_port.or(Some(port))));
-                    first_port.unwrap_or(port)
-                });
-            }
-        }
-        ports
     }
 }

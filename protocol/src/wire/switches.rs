@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 use std::net::Ipv4Addr;
 
 /// The format of an encoded list of [`SwitchReport`]s.
-pub const FORMAT: u8 = 1;
+pub const FORMAT: u8 = 2;
 /// The longest such list.
 pub const REPORT_BYTES_MAX: usize = 64 << 20;
 
@@ -20,11 +20,11 @@ pub enum Purpose {
     Discovery,
     /// It shuts a link that closes a loop.
     Loop,
-    /// It names the partition of a block of the unicast ring.
+    /// It sends one share of the gets for a prefix of the unicast ring towards their replica.
     UnicastRing,
-    /// It sends a partition's gets from some clients to one replica.
+    /// It gives a prefix of clients its share, and so its replica in every partition.
     Replica,
-    /// It copies the writes to a block of the multicast ring to the partition's seats.
+    /// It copies the writes to a prefix of the multicast ring towards their seats.
     MulticastRing,
     /// It copies a primary's orders to its replica set.
     ReplicaSet,
@@ -32,11 +32,13 @@ pub enum Purpose {
     NegotiatingGroup,
     /// It copies a chunk to the targets that have won it.
     RendezvousGroup,
+    /// It lets writes and multicasts into the lookup tree, or is part of the way up.
+    Tree,
 }
 
 impl Purpose {
     /// All, in order.
-    pub const ALL: [Self; 9] = [
+    pub const ALL: [Self; 10] = [
         Self::Base,
         Self::Discovery,
         Self::Loop,
@@ -46,6 +48,7 @@ impl Purpose {
         Self::ReplicaSet,
         Self::NegotiatingGroup,
         Self::RendezvousGroup,
+        Self::Tree,
     ];
 }
 
@@ -62,6 +65,8 @@ pub struct SwitchReport {
     pub problem: Option<String>,
     /// Its cables to other switches.
     pub links: Vec<LinkReport>,
+    /// The ports of those that lead up the lookup tree. The root has none.
+    pub uplinks: Vec<u32>,
     /// The hosts on its other ports.
     pub hosts: Vec<HostReport>,
     /// The cluster's groups in it.
@@ -79,7 +84,7 @@ pub struct LinkReport {
     pub switch: u64,
     /// Its port.
     pub far_port: u32,
-    /// It is in the tree that traffic follows.
+    /// It is in the spanning tree, which NORMAL follows.
     pub is_used: bool,
 }
 
@@ -126,7 +131,7 @@ pub struct FlowReport {
     pub bytes: u64,
     /// The destinations that it matches.
     pub destination: Option<Ipv4Net>,
-    /// The metadata that it writes or matches, which joins a block to its partition's replicas.
+    /// The metadata that it matches, which tells the shares of the gets apart.
     pub tag: Option<u64>,
     /// The group that it leads to.
     pub group: Option<u32>,

@@ -141,7 +141,8 @@ fn gets_of_one_hot_key_spread_evenly_over_its_replicas() {
             .map(|(after, before)| after - before)
             .collect::<Vec<_>>()
     };
-    (0..4).for_each(|_| _ = gets_on_each_node());
+    // The first round overloads one node, and its resent gets weigh on the division for a while.
+    (0..10).for_each(|_| _ = gets_on_each_node());
     assert_eq!(gets_on_each_node(), [400; 3]);
 }
 
@@ -228,13 +229,13 @@ fn it_mends_its_own_rules_and_leaves_others_alone() {
 }
 
 #[test]
-fn it_keeps_within_its_budgets_and_says_what_is_flooded() {
-    let limits = Limits { rule_budget: 60, group_budget: 2, ..Limits::default() };
+fn it_keeps_within_its_budgets_and_says_what_is_left_out() {
+    let limits = Limits { rule_budget: 40, group_budget: 2, ..Limits::default() };
     let mut bench = on(5, Wiring { limits, ..Wiring::default() });
     bench.round_trips(1);
     bench.put("large", &content(1, MIB)).unwrap();
     let switch = bench.switches().remove(0);
     let routes = switch.flows.iter().filter(|it| it.purpose > Purpose::Loop).count();
-    assert!((40..=60).contains(&routes) && switch.groups.len() == 2, "{routes}");
-    assert!(switch.problem.unwrap().ends_with("routes are over the budget, and are flooded"));
+    assert!(routes == 40 && switch.groups.len() == 2, "{routes}");
+    assert!(switch.problem.unwrap().ends_with("over the budget, and go to all its branches"));
 }
