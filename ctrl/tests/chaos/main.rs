@@ -3,6 +3,7 @@
 //! `CHAOS_DURATION` (such as `30m`), `CHAOS_SEED` and `CHAOS_NODES` set the run. The seed fixes the
 //! faults and their order, but not how they fall among the operations.
 
+mod clients;
 mod disk;
 mod generation;
 #[allow(dead_code, reason = "the cluster tests use the rest")]
@@ -13,33 +14,16 @@ mod storm;
 mod tally;
 mod workload;
 
-use bidcast_client::blocking::Client;
 use bidcast_protocol::units::parse_duration;
+use clients::Clients;
 use fastrand::Rng;
-use harness::{Cluster, PATIENCE};
-use keepsakes::Keepsakes;
-use std::sync::atomic::{AtomicBool, Ordering};
-use std::thread::{self, sleep};
-use std::time::{Duration, Instant};
+use harness::Cluster;
+use std::time::Duration;
 use storm::Storm;
 use tally::Tally;
-use workload::Workload;
 
-const WORKERS: usize = 6;
 /// Shorter than many outages, so that some writes end with an unknown outcome.
 const CLIENT_TIMEOUT: Duration = Duration::from_secs(2);
-/// The longest rest between a worker's operations.
-const REST_MAX_MS: u64 = 30;
-const COLLECT_EVERY: Duration = Duration::from_secs(4);
-
-/// Ends the clients' loops when it is dropped, so also when the storm panics.
-struct Stopper<'a>(&'a AtomicBool);
-
-impl Drop for Stopper<'_> {
-    fn drop(&mut self) {
-        self.0.store(true, Ordering::Relaxed);
-    }
-}
 
 fn setting<T, E: std::fmt::Display>(name: &str, parse: fn(&str) -> Result<T, E>) -> Option<T> {
     Some(parse(&std::env::var(name).ok()?).unwrap_or_else(|error| panic!("{name}: {error}")))
@@ -70,58 +54,17 @@ fn promises_hold_under_random_faults(flags: &str) {
 
     let cluster =
         Cluster::up(&format!("{flags} --nodes {nodes} --store-size 2GiB --chunk-size 64KiB"));
-    let mut config = cluster.config();
-    let patient = Client::connect(&config).unwrap().bucket("demo").unwrap();
-    config.timeout = CLIENT_TIMEOUT;
-    let clients = [(); WORKERS].map(|()| Client::connect(&config).unwrap());
-    let buckets = clients.each_ref().map(|client| client.bucket("demo").unwrap());
-
-    let (tally, is_stopped) = (Tally::new(), AtomicBool::new(false));
-    let (workload, mut keepsakes) = (Workload::new(&tally), Keepsakes::new(&tally, duration));
+    let tally = Tally::new();
+    let mut clients = Clients::new(&cluster, &tally, CLIENT_TIMEOUT, duration);
     let mut storm = Storm::new(&cluster, &tally, nodes, random.fork());
-    let limit = Instant::now() + duration + 5 * PATIENCE;
-    let goes_on = || !is_stopped.load(Ordering::Relaxed) && Instant::now() < limit;
-    thread::scope(|scope| {
-        let _stopper = Stopper(&is_stopped);
-        for bucket in &buckets {
-            let (workload, mut random) = (&workload, random.fork());
-            scope.spawn(move || {
-                while goes_on() {
-                    workload.step(bucket, &mut random);
-                    sleep(Duration::from_millis(random.u64(..=REST_MAX_MS)));
-                }
-            });
-        }
-        scope.spawn(|| {
-            while goes_on() {
-                keepsakes.step(&buckets[0], &mut random);
-            }
-        });
-        scope.spawn(|| {
-            while goes_on() {
-                workload.retire_oldest(&patient);
-                sleep(Duration::from_millis(100));
-            }
-        });
-        scope.spawn(|| {
-            while goes_on() {
-                let has_begun = cluster.command("gc").output().unwrap().status.success();
-                tally.count("collections", if has_begun { "begun" } else { "refused" });
-                sleep(COLLECT_EVERY);
-            }
-        });
-        storm.rage(duration);
-    });
+    clients.work_during(random, || storm.rage(duration));
     tally.assert_no_violation();
 
     storm.settle();
-    workload.retire_all(&patient);
+    clients.check_histories();
     storm.chore("gc");
-    keepsakes.audit(&patient);
+    clients.audit();
     storm.chore("scrub");
     storm.settle();
     tally.assert_no_violation();
-    for done in ["put", "put in chunks", "put refused by its condition", "get", "delete", "list"] {
-        assert!(tally.get("operations", done) > 0, "no {done} has ended");
-    }
 }

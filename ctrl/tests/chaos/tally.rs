@@ -36,6 +36,11 @@ impl Tally {
         counts.get(heading).and_then(|counts| counts.get(name)).copied().unwrap_or(0)
     }
 
+    #[allow(dead_code, reason = "only the cluster tests allow no error")]
+    pub fn total(&self, heading: &str) -> u64 {
+        self.counts.lock().unwrap().get(heading).map_or(0, |counts| counts.values().sum())
+    }
+
     /// Counts an error. One that no fault explains is a violation.
     pub fn failed(&self, key: &str, error: &Error) {
         if let Error::OutcomeUnknown(cause) = error {

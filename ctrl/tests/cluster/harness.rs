@@ -1,6 +1,7 @@
 //! A dev cluster that lasts as long as a test.
 
 use bidcast_client::Config;
+use bidcast_client::blocking::{Bucket, Client};
 use rustix::process::Pid;
 use serde_json::Value;
 use std::collections::BTreeMap;
@@ -138,6 +139,32 @@ impl Cluster {
 
     pub fn config(&self) -> Config {
         Config::load(&self.path("cluster/client.toml")).unwrap()
+    }
+
+    /// The bucket `demo`, through a client of its own.
+    pub fn bucket(&self) -> Bucket {
+        Client::connect(&self.config()).unwrap().bucket("demo").unwrap()
+    }
+
+    /// Restarts the cluster with `text` at the end of each node's configuration.
+    pub fn reconfigure(&self, text: &str) {
+        for node in self.dev("down")["nodes"].as_array().unwrap() {
+            let path = self.path(&format!("cluster/node{}/appliance.toml", node["id"]));
+            fs::write(&path, fs::read_to_string(&path).unwrap() + text).unwrap();
+        }
+        self.dev("up");
+    }
+
+    /// A field of `ctrl node ls`, for each node.
+    #[track_caller]
+    pub fn column(&self, field: &str) -> Vec<Value> {
+        self.json("node ls").as_array().unwrap().iter().map(|it| it[field].clone()).collect()
+    }
+
+    /// Raft's leader, once there is one.
+    pub fn leader(&self) -> u16 {
+        let leader = await_that(|| self.status()["leader"].as_u64(), Option::is_some);
+        leader.unwrap().try_into().unwrap()
     }
 
     /// What `ctrl status` says, whatever the health.

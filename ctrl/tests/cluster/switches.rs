@@ -10,7 +10,7 @@ use std::time::Duration;
 
 /// Puts records and chunks of new content, and reads them back.
 #[track_caller]
-fn assert_serves(cluster: &Cluster) {
+pub fn assert_serves(cluster: &Cluster) {
     let extra = fastrand::usize(..10_000);
     (0..20).for_each(|number| _ = cluster.file(&format!("tree/{number}"), extra));
     // A file's bytes follow from its name, so only a new name makes new chunks.
@@ -29,7 +29,7 @@ fn matched(cluster: &Cluster, purpose: &str) -> u64 {
 
 /// Waits until both rings carry requests. Clients would be served without them, too.
 #[track_caller]
-fn await_rings(cluster: &Cluster) {
+pub fn await_rings(cluster: &Cluster) {
     let counts = || ["unicast-ring", "multicast-ring"].map(|purpose| matched(cluster, purpose));
     let round = || {
         let before = counts();
