@@ -109,10 +109,13 @@ fn rules_for(switch: &SwitchReport, addresses: [Ipv4Addr; 2]) -> Vec<Value> {
         matches!(flow.purpose, Purpose::UnicastRing | Purpose::MulticastRing)
             && flow.destination.is_some_and(|net| addresses.iter().any(|it| net.contains(it)))
     });
-    holding.sort_by_key(|it| (it.purpose, it.tag, Reverse(it.priority)));
-    holding.dedup_by_key(|it| (it.purpose, it.tag));
-    let has_gets = holding.iter().any(|it| it.purpose == Purpose::UnicastRing);
-    let shares = switch.flows.iter().filter(|it| has_gets && it.purpose == Purpose::Replica);
+    holding.sort_by_key(|it| (it.purpose, Reverse(it.priority)));
+    // The first rule for gets overrides those that divide them in another way.
+    let mask = holding.first().filter(|it| it.purpose == Purpose::UnicastRing).map(|it| it.share.0);
+    holding.retain(|it| it.purpose != Purpose::UnicastRing || Some(it.share.0) == mask);
+    holding.sort_by_key(|it| (it.purpose, it.share));
+    holding.dedup_by_key(|it| (it.purpose, it.share));
+    let shares = switch.flows.iter().filter(|it| mask.is_some() && it.purpose == Purpose::Replica);
     shares.chain(holding).map(|it| flow_json(switch, it)).collect()
 }
 

@@ -2,7 +2,7 @@
 //!
 //! | Table | Matches | Does |
 //! |---|---|---|
-//! | 1 | A prefix of the unicast ring, and a share of the clients | To one child |
+//! | 1 | A prefix of the unicast ring, and a share of the clients | To one child, or to table 2 |
 //! | 1 | A prefix of the multicast ring, or of multicast groups | To some children; to table 2 if others want it too |
 //! | 1 | Anything else | To table 2 |
 //! | 2 | An uplink | Drops |
@@ -12,7 +12,7 @@
 //! lose a packet between them, but can't make it circle.
 
 use super::Limits;
-use super::routes::{Child, Copies, READERS_MAX, Share, Table};
+use super::routes::{Child, Copies, Get, READERS_MAX, Share, Table};
 use super::rules::{Owner, Rules, apply, to_net};
 use super::tree::Post;
 use crate::codec::{Action, Bucket, Field, Group, GroupKind, Instruction, Match};
@@ -27,8 +27,9 @@ const UP: u8 = 2;
 /// The destination of the tree's packets between switches, if it has links that are shut to others.
 pub(super) const MARK: MacAddress = MacAddress([0x02, 0xbc, 0, 0, 0xff, 0xfd]);
 const OTHERWISE: u16 = 40_001;
-/// The length of a prefix is added to this.
+/// The length of a prefix is added to this, and to `EXCEPTION`.
 const ROUTE: u16 = 40_010;
+const EXCEPTION: u16 = 40_050;
 const _: () = assert!(4 * (READERS_MAX - 1) <= Owner::TAG_BITS.trailing_zeros() as usize);
 
 /// The value and the mask of a share in the metadata, which has four bits for each count from 2.
@@ -57,11 +58,8 @@ impl Lookup<'_> {
         for ((net, copies), _) in table.writes.iter().zip(&mut room) {
             self.add_copies(*net, copies);
         }
-        for (&(share, net, child), _) in table.gets.iter().zip(&mut room) {
-            let (value, mask) = metadata(share);
-            let matching = to_net(net).with_masked(Field::Metadata, value, mask);
-            let instructions = vec![apply(self.send(child, self.limits.rewrites))];
-            self.add_prefix(Purpose::UnicastRing, net, matching, instructions);
+        for (get, _) in table.gets.iter().zip(&mut room) {
+            self.add_get(get);
         }
         for ((net, copies), _) in table.channels.iter().zip(&mut room) {
             self.add_copies(*net, copies);
@@ -96,25 +94,25 @@ impl Lookup<'_> {
         self.rules.add(self.owner, Purpose::Tree, (UP, OTHERWISE, self.ours()), instructions);
     }
 
-    /// Past the group budget, the rule makes the copies itself. Nodes take them unrewritten.
-    fn add_copies(&mut self, net: Ipv4Net, copies: &Copies) {
-        let rewrites = self.limits.rewrites && copies.purpose == Purpose::MulticastRing;
-        let buckets = self.each(&copies.children, rewrites).into_iter().map(Bucket::new).collect();
-        let group = self.group(GroupKind::All, buckets);
-        let actions = group.map_or_else(|| self.send_to_each(&copies.children), |it| vec![it]);
-        let instructions =
-            [apply(actions)].into_iter().chain(self.go_up().filter(|_| copies.goes_up));
-        self.add_prefix(copies.purpose, net, to_net(net), instructions.collect());
+    fn add_get(&mut self, &Get { share, net, child, is_exception }: &Get) {
+        let (value, mask) = metadata(share);
+        let priority = if is_exception { EXCEPTION } else { ROUTE } + u16::from(net.prefix_len());
+        let slot = (DOWN, priority, to_net(net).with_masked(Field::Metadata, value, mask));
+        let down = child.map(|it| apply(self.send(it, self.limits.rewrites)));
+        let instructions = Vec::from_iter(down.or(self.go_up()));
+        self.rules.add(self.owner, Purpose::UnicastRing, slot, instructions);
     }
 
-    fn add_prefix(
-        &mut self,
-        purpose: Purpose,
-        net: Ipv4Net,
-        matching: Match,
-        instructions: Vec<Instruction>,
-    ) {
-        let slot = (DOWN, ROUTE + u16::from(net.prefix_len()), matching);
+    /// Past the group budget, the rule makes the copies itself. Nodes take them unrewritten.
+    fn add_copies(&mut self, net: Ipv4Net, &Copies { purpose, ref children, goes_up }: &Copies) {
+        let down = (!children.is_empty()).then(|| {
+            let rewrites = self.limits.rewrites && purpose == Purpose::MulticastRing;
+            let buckets = self.each(children, rewrites).into_iter().map(Bucket::new).collect();
+            let group = self.group(GroupKind::All, buckets);
+            apply(group.map_or_else(|| self.send_to_each(children), |it| vec![it]))
+        });
+        let instructions = down.into_iter().chain(self.go_up().filter(|_| goes_up)).collect();
+        let slot = (DOWN, ROUTE + u16::from(net.prefix_len()), to_net(net));
         self.rules.add(self.owner, purpose, slot, instructions);
     }
 

@@ -17,9 +17,11 @@ struct Block<'a, V> {
 
 /// The fewest prefixes that give each address of `ranges` its value, and hold no other address.
 /// The ranges must be in order and apart. A prefix comes after all that lie inside it, so a table
-/// that is cut short has gaps, but no wrong answer.
+/// that is cut short has gaps, but no wrong answer. An address that no prefix holds is taken to
+/// have the value `otherwise`, which therefore needs a prefix only inside that of another.
 pub(super) fn aggregate<V: Ord + Clone>(
     ranges: impl IntoIterator<Item = (Range, V)>,
+    otherwise: Option<&V>,
 ) -> Vec<(Ipv4Net, V)> {
     let mut runs: Vec<(Range, V)> = Vec::new();
     for ((first, last), value) in ranges {
@@ -33,7 +35,7 @@ pub(super) fn aggregate<V: Ord + Clone>(
         }
     }
     let mut prefixes = Vec::new();
-    Block::new(Ipv4Net::default(), &runs).list(None, &mut prefixes);
+    Block::new(Ipv4Net::default(), &runs).list(otherwise, &mut prefixes);
     prefixes
 }
 
@@ -90,9 +92,11 @@ mod tests {
     #[test]
     fn an_exception_in_a_block_takes_one_prefix() {
         let ranges = [(0, 76, 1), (77, 77, 2), (78, 200, 1), (201, 255, 1)];
-        let prefixes = aggregate(ranges.map(|(from, to, it)| ((address(from), address(to)), it)));
+        let ranges = ranges.map(|(from, to, it)| ((address(from), address(to)), it));
         let net = |text: &str| text.parse().unwrap();
-        assert_eq!(prefixes, [(net("10.0.0.77/32"), 2), (net("10.0.0.0/24"), 1)]);
+        let prefixes = [(net("10.0.0.77/32"), 2), (net("10.0.0.0/24"), 1)];
+        assert_eq!(aggregate(ranges, None), prefixes);
+        assert_eq!(aggregate(ranges, Some(&1)), prefixes[..1]);
     }
 
     #[test]
@@ -107,7 +111,8 @@ mod tests {
                 values.push(value);
             }
             let wanted = || (0..=u8::MAX).map(address).zip(values.iter().copied());
-            let prefixes = aggregate(wanted().filter_map(|(at, value)| Some(((at, at), value?))));
+            let prefixes =
+                aggregate(wanted().filter_map(|(at, value)| Some(((at, at), value?))), None);
             let short = &prefixes[..random.usize(..=prefixes.len())];
             for (at, value) in wanted().chain([(Ipv4Addr::new(10, 0, 1, 0), None)]) {
                 assert_eq!(look_up(&prefixes, at), value, "seed {seed}");

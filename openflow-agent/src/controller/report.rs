@@ -2,7 +2,7 @@
 
 use super::session::Session;
 use super::topology::Topology;
-use crate::codec::{Action, Field, FlowStats, Group, Instruction, List};
+use crate::codec::{Action, Field, FlowStats, Group, Instruction, List, Oxm};
 use bidcast_protocol::map::ClusterMap;
 use bidcast_protocol::wire::switches::{
     FlowReport, GroupReport, HostReport, LinkReport, SwitchReport,
@@ -15,7 +15,7 @@ pub(super) fn describe(session: &Session, map: &ClusterMap, topology: &Topology)
     let (flows, groups) =
         session.listed.as_ref().map_or((&[][..], &[][..]), |it| (&it.flows, &it.groups));
     let mut flows: Vec<_> = flows.iter().filter_map(flow).collect();
-    flows.sort_by_key(|it| (it.purpose, it.table, it.tag, it.destination, it.priority));
+    flows.sort_by_key(|it| (it.purpose, it.table, it.share, it.destination, it.priority));
     let purposes: BTreeMap<_, _> =
         flows.iter().rev().filter_map(|flow| Some((flow.group?, flow.purpose))).collect();
     let counts = session.listed.iter().flat_map(|it| &it.group_counts);
@@ -65,6 +65,9 @@ fn flow(stats: &FlowStats) -> Option<FlowReport> {
         let [value, mask] = [it.value, it.mask].map(|it| u32::try_from(it).unwrap_or(0));
         Ipv4Net::with_netmask(value.into(), mask.into()).ok()
     });
+    let metadata = stats.matching.get(Field::Metadata);
+    let word =
+        |part: fn(&Oxm) -> u128| metadata.and_then(|it| part(it).try_into().ok()).unwrap_or(0);
     let mut actions = stats.instructions.iter().flat_map(Instruction::actions);
     Some(FlowReport {
         purpose: super::rules::purpose(stats.cookie)?,
@@ -75,7 +78,7 @@ fn flow(stats: &FlowStats) -> Option<FlowReport> {
         packets: stats.packets,
         bytes: stats.bytes,
         destination,
-        tag: stats.matching.get(Field::Metadata).and_then(|it| it.value.try_into().ok()),
+        share: (word(|it| it.mask), word(|it| it.value)),
         group: actions.find_map(|it| if let &Action::Group(id) = it { Some(id) } else { None }),
     })
 }

@@ -8,7 +8,7 @@ use bidcast_protocol::limits::GROUP_SIZE_MAX;
 use bidcast_protocol::map::{ClusterMap, Group, Rings};
 use bidcast_protocol::wire::switches::Purpose;
 use ipnet::Ipv4Net;
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::net::Ipv4Addr;
 
 /// The most readers that a partition's gets are divided among.
@@ -36,6 +36,16 @@ pub(super) struct Share {
     pub(super) index: usize,
 }
 
+/// Where an inner node sends one share of the gets for a prefix.
+pub(super) struct Get {
+    pub(super) share: Share,
+    pub(super) net: Ipv4Net,
+    /// `None` for up.
+    pub(super) child: Option<Child>,
+    /// It is for partitions with an unusual number of readers, and overrides the others.
+    pub(super) is_exception: bool,
+}
+
 /// What an inner node does with a packet for several servers.
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct Copies {
@@ -45,10 +55,11 @@ pub(super) struct Copies {
     pub(super) goes_up: bool,
 }
 
-/// The aggregated prefixes of an inner node's subtrees, which all its switches hold.
+/// The aggregated prefixes of an inner node's subtrees, which all its switches hold. A prefix
+/// comes after those that override it.
 pub(super) struct Table {
     pub(super) writes: Vec<(Ipv4Net, Copies)>,
-    pub(super) gets: Vec<(Share, Ipv4Net, Child)>,
+    pub(super) gets: Vec<Get>,
     pub(super) channels: Vec<(Ipv4Net, Copies)>,
     pub(super) children: Vec<Child>,
 }
@@ -107,22 +118,19 @@ impl Routes {
         Some(routes)
     }
 
-    /// The numbers of readers that partitions have.
-    pub(super) fn reader_counts(&self) -> BTreeSet<usize> {
-        self.gets.iter().map(|(_, readers)| readers.len()).collect()
+    /// The numbers of readers that partitions have, the most usual last.
+    pub(super) fn reader_counts(&self) -> Vec<usize> {
+        let partitions = |count| self.gets.iter().filter(|it| it.1.len() == count).count();
+        let mut counts: Vec<_> = (1..=READERS_MAX).map(|it| (partitions(it), it)).collect();
+        counts.sort_unstable();
+        counts.into_iter().filter(|&(partitions, _)| partitions > 0).map(|it| it.1).collect()
     }
 
     /// The writes and multicasts that the tree takes. One for a node that hasn't been found is left
     /// to NORMAL, which floods it.
     pub(super) fn copied(&self) -> Vec<Ipv4Net> {
-        let ranges = [&self.writes, &self.channels].into_iter().flat_map(|audiences| {
-            // Nothing is sent to the addresses between two channels, so they may go with either.
-            let ends = audiences.iter().skip(1).map(|next| (next.range.0.to_bits() - 1).into());
-            let ends = ends.chain(audiences.last().map(|it| it.range.1));
-            let found = audiences.iter().zip(ends).filter(|(it, _)| it.servers.is_some());
-            found.map(|(it, end)| ((it.range.0, end), ()))
-        });
-        aggregate(ranges).into_iter().map(|(net, ())| net).collect()
+        let found = self.writes.iter().chain(&self.channels).filter(|it| it.servers.is_some());
+        aggregate(found.map(|it| (it.range, ())), None).into_iter().map(|(net, ())| net).collect()
     }
 
     pub(super) fn table(&self, inner: &Inner) -> Table {
@@ -140,27 +148,47 @@ impl Routes {
             children
         };
         let copies = |audiences: &[Audience]| {
-            aggregate(audiences.iter().filter_map(|&Audience { range, purpose, ref servers }| {
-                let servers = servers.as_ref()?;
-                let children = Some(children(&mut servers.iter())).filter(|it| !it.is_empty())?;
+            let purpose = audiences.first().map_or(Purpose::Tree, |it| it.purpose);
+            let up = Copies { purpose, children: Vec::new(), goes_up: true };
+            let ranges = audiences.iter().map(|&Audience { range, purpose, ref servers }| {
+                let servers = servers.as_deref().unwrap_or_default();
+                let children = children(&mut servers.iter());
                 let goes_up = servers.iter().any(|it| child(it).is_none());
-                Some((range, Copies { purpose, children, goes_up }))
-            }))
+                let is_below = !children.is_empty();
+                (range, if is_below { Copies { purpose, children, goes_up } } else { up.clone() })
+            });
+            aggregate(ranges, Some(&up))
         };
-        let shares = self.reader_counts().into_iter();
-        let shares = shares.flat_map(|count| (0..count).map(move |index| Share { count, index }));
-        let gets = shares.flat_map(|share| {
-            let partitions = self.gets.iter().filter(|(_, readers)| readers.len() == share.count);
-            let ranges =
-                partitions.filter_map(|(range, it)| Some((*range, child(&it[share.index])?)));
-            aggregate(ranges).into_iter().map(move |(net, child)| (share, net, child))
-        });
         Table {
             writes: copies(&self.writes),
-            gets: gets.collect(),
+            gets: self.gets(child),
             channels: copies(&self.channels),
             children: children(&mut self.servers.values()),
         }
+    }
+
+    /// Each share has prefixes of its own. Those for the usual number of readers run on across the
+    /// other partitions, which would otherwise cut them up.
+    fn gets(&self, child: impl Fn(&Server) -> Option<Child>) -> Vec<Get> {
+        let (counts, mut gets) = (self.reader_counts(), Vec::new());
+        let is_below = |readers: &[Server]| readers.iter().any(|it| child(it).is_some());
+        for &count in &counts {
+            let is_exception = Some(&count) != counts.last();
+            for index in 0..count {
+                let mut previous = None;
+                let ranges = self.gets.iter().filter_map(|(range, readers)| {
+                    let (is_own, is_below) = (readers.len() == count, is_below(readers));
+                    if is_own || !is_below {
+                        previous = readers.get(index).and_then(&child);
+                    }
+                    (!is_exception || is_own && is_below).then_some((*range, previous))
+                });
+                let prefixes = aggregate(ranges, (!is_exception).then_some(&None)).into_iter();
+                let share = Share { count, index };
+                gets.extend(prefixes.map(|(net, child)| Get { share, net, child, is_exception }));
+            }
+        }
+        gets
     }
 
     /// The multicast groups of negotiating groups, of their subsets, and of replica sets.
@@ -177,6 +205,10 @@ impl Routes {
             }
         }
         for (address, (purpose, group, mask)) in channels {
+            // Nothing is sent to the addresses between two channels, so they may go with either.
+            if let Some(previous) = self.channels.last_mut() {
+                previous.range.1 = (address.to_bits() - 1).into();
+            }
             let servers = self.find(map, group.select(mask).map(|it| it.1));
             self.channels.push(Audience { range: (address, address), purpose, servers });
         }

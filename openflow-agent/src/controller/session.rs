@@ -19,6 +19,8 @@ const LIST_EVERY: Duration = Duration::from_secs(1);
 const LISTINGS_MAX: usize = 32;
 /// A switch that leaves a question unanswered this long is given up.
 const PATIENCE: Duration = Duration::from_secs(5);
+/// Room for most messages.
+const MESSAGE_BYTES: usize = 512;
 /// The most ports, rules or groups that are taken from a switch.
 const ITEMS_MAX: usize = 1 << 18;
 
@@ -98,7 +100,7 @@ impl Session {
     }
 
     fn answer(&mut self, xid: u32, message: &Message) {
-        let mut bytes = Vec::new();
+        let mut bytes = Vec::with_capacity(MESSAGE_BYTES);
         if codec::encode(xid, message, &mut bytes) {
             self.outbox.push(bytes);
         }

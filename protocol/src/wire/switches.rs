@@ -131,8 +131,8 @@ pub struct FlowReport {
     pub bytes: u64,
     /// The destinations that it matches.
     pub destination: Option<Ipv4Net>,
-    /// The metadata that it matches, which tells the shares of the gets apart.
-    pub tag: Option<u64>,
+    /// The mask and the value of the metadata that it matches, which name a share of the gets.
+    pub share: (u64, u64),
     /// The group that it leads to.
     pub group: Option<u32>,
 }
