@@ -9,6 +9,7 @@ mod audit;
 mod clock;
 mod faults;
 mod history;
+pub mod lookup;
 mod network;
 mod operator;
 mod register;

@@ -4,6 +4,7 @@ mod chunks;
 mod collection;
 mod failover;
 mod growth;
+mod lookup;
 mod planted;
 mod records;
 mod repair;
