@@ -1,15 +1,13 @@
 //! The `[openflow]` table: the switches that the controller programs.
 
 use super::channels::{TlsTable, endpoints};
-use crate::controller::Config;
+use crate::controller::{Config, SWITCHES_MAX};
 use anyhow::{Result, ensure};
 use bidcast_protocol::ids::NodeId;
 use bidcast_protocol::map::ClusterMap;
 use openflow_agent::controller::Limits;
 use serde::Deserialize;
 use std::path::Path;
-
-const SWITCHES_MAX: usize = 4096;
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -24,19 +22,18 @@ pub(super) struct Table {
     group_budget: Option<usize>,
 }
 
-/// The controller's configuration, if `node` runs one. Others may have the table too, so that all
-/// nodes' files can be alike.
+/// The controller's configuration, in the `openflow` fabric. Any node may become a voter.
 pub(super) fn check(
     table: Option<Table>,
     map: &ClusterMap,
     node: NodeId,
     folder: &Path,
 ) -> Result<Option<Config>> {
-    let (has_rings, votes) = (map.settings().rings.is_some(), map.roster().voters.contains(&node));
+    let has_rings = map.settings().rings.is_some();
     let Some(table) = table else {
         ensure!(
-            !(has_rings && votes),
-            "it is missing: node {node} is a voter, and must be able to program the switches"
+            !has_rings,
+            "it is missing: any node may become a voter, and must then program the switches"
         );
         return Ok(None);
     };
@@ -50,5 +47,5 @@ pub(super) fn check(
         rule_budget: table.rule_budget.unwrap_or(default.rule_budget),
         group_budget: table.group_budget.unwrap_or(default.group_budget),
     };
-    Ok(votes.then(|| Config { endpoints, tls: table.tls.map(|it| it.within(folder)), limits }))
+    Ok(Some(Config { node, endpoints, tls: table.tls.map(|it| it.within(folder)), limits }))
 }
