@@ -28,6 +28,19 @@ pub struct Config {
     pub socket_broker: Option<PathBuf>,
     /// Which of this machine's addresses to send from, if not the one that its routes choose.
     pub local_address: Option<Ipv4Addr>,
+    /// Ports of the cluster's switch, for a program that brings a transport for them.
+    pub memif_ports: Vec<MemifPort>,
+}
+
+/// A port of shared memory, which one client at a time can have.
+#[derive(Clone, Debug, PartialEq, Eq, Deserialize)]
+#[serde(deny_unknown_fields)]
+#[non_exhaustive]
+pub struct MemifPort {
+    /// The Unix socket where the switch listens.
+    pub socket: PathBuf,
+    /// The address of whoever has the port, with its subnet.
+    pub address: Ipv4Net,
 }
 
 #[derive(Deserialize)]
@@ -42,6 +55,8 @@ struct File {
     timeout: Option<String>,
     socket_broker: Option<PathBuf>,
     local_address: Option<Ipv4Addr>,
+    #[serde(default)]
+    memif_ports: Vec<MemifPort>,
 }
 
 impl Config {
@@ -53,6 +68,7 @@ impl Config {
             timeout: Duration::from_secs(10),
             socket_broker: None,
             local_address: None,
+            memif_ports: Vec::new(),
         }
     }
 
@@ -123,6 +139,8 @@ impl Config {
         };
         config.socket_broker = file.socket_broker.map(|path| folder.join(path));
         config.local_address = file.local_address;
+        config.memif_ports = file.memif_ports;
+        config.memif_ports.iter_mut().for_each(|port| port.socket = folder.join(&port.socket));
         if let Some(timeout) = file.timeout {
             config.timeout =
                 units::parse_duration(&timeout).map_err(|it| format!("timeout: {it}"))?;

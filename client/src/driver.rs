@@ -3,43 +3,15 @@
 use crate::{Config, Error};
 use bidcast_protocol::ids::Session;
 use bidcast_protocol::initiator::{
-    Answer, Failure, HoldChange, HoldId, Initiator, Operation, Options, Ticket,
+    Answer, Failure, HoldChange, HoldId, Initiator, Operation, Options, Sleep, Ticket, Transport,
 };
 use bidcast_protocol::time::{Duration, Instant};
-use bidcast_protocol::wire::Sink;
 use futures_channel::oneshot;
 use slab::Slab;
 use std::pin::{Pin, pin};
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::task::{Context, Poll, Wake, Waker};
-
-/// Carries a client's datagrams. Nothing in it blocks.
-pub trait Transport {
-    /// The sending half.
-    type Sink: Sink;
-
-    /// The monotonic time.
-    fn now(&self) -> Instant;
-    /// The largest IP packet that reaches the cluster.
-    fn mtu(&self) -> usize;
-    /// How much may arrive at once without being dropped.
-    fn receive_window_bytes(&self) -> usize;
-    /// Hands a batch of the datagrams that have arrived to `handle`.
-    fn receive(&mut self, handle: impl FnMut(&[u8], &mut Self::Sink));
-    /// The sending half.
-    fn sink(&mut self) -> &mut Self::Sink;
-    /// Sends what the sink has gathered.
-    fn flush(&mut self);
-    /// Tells whoever turns the driver that an operation waits. It ends a [`Sleep::sleep`].
-    fn waker(&self) -> Waker;
-}
-
-/// A transport that a thread can wait on.
-pub trait Sleep: Transport {
-    /// Returns at `until`, or once a datagram is there or the waker is called.
-    fn sleep(&mut self, until: Instant);
-}
 
 /// What a client takes from its machine, and from a simulator in its place.
 #[derive(Clone, Copy)]

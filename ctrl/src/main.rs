@@ -15,11 +15,11 @@ mod remove;
 mod status;
 mod switch;
 mod transfer;
+mod transport;
 mod workers;
 
 use anyhow::Result;
 use bidcast_client::Config;
-use bidcast_client::blocking::Client;
 use clap::{Args, Parser, Subcommand};
 use std::path::PathBuf;
 use std::process::ExitCode;
@@ -46,15 +46,14 @@ struct Global {
     /// Print one JSON value on standard output
     #[arg(long, global = true)]
     json: bool,
+    /// The way to the cluster
+    #[arg(long, global = true, value_enum, default_value_t, value_name = "WAY")]
+    transport: transport::Choice,
 }
 
 impl Global {
     fn config(&self) -> Result<Config> {
         Ok(Config::find(self.config.as_deref())?)
-    }
-
-    fn connect(&self) -> Result<Client> {
-        Ok(Client::connect(&self.config()?)?)
     }
 }
 

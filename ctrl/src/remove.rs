@@ -41,7 +41,7 @@ impl Rm {
 }
 
 /// Deletes the keys that start with `prefix`, and returns how many there were.
-pub fn delete_all(bucket: &Bucket, prefix: &str) -> Result<u64> {
+fn delete_all(bucket: &Bucket, prefix: &str) -> Result<u64> {
     if prefix.len() > bidcast_client::KEY_BYTES_MAX {
         return Ok(0);
     }

@@ -42,6 +42,11 @@ pub trait Port {
         true
     }
 
+    /// Whether the link has come or gone since the last call, if the port is told at once.
+    fn link_has_changed(&mut self) -> bool {
+        false
+    }
+
     /// Whether frames that the port has taken need another call of [`Self::transmit`] to leave.
     fn has_backlog(&self) -> bool {
         false

@@ -1,29 +1,26 @@
 //! What is plugged into the switch: nodes with their ports, and clients with their transports.
 
 use crate::clock::Clock;
-use bidcast_client::{Driver, Transport};
-use bidcast_fastpath::engine::{Engine, HostSink};
-use bidcast_fastpath::host::Host;
+use bidcast_client::Driver;
+use bidcast_fastpath::engine::Engine;
 use bidcast_fastpath::port::{Burst, MacAddress, Port};
-use bidcast_protocol::ids::{Epoch, Lane};
+use bidcast_fastpath::transport::HostTransport;
+use bidcast_protocol::ids::Epoch;
 use bidcast_protocol::time::{Duration, Instant};
-use bidcast_protocol::wire::Sink;
 use spdk_store::MemoryDevice;
 use std::cell::RefCell;
 use std::collections::VecDeque;
-use std::net::{Ipv4Addr, SocketAddrV4};
+use std::net::Ipv4Addr;
 use std::rc::Rc;
-use std::task::Waker;
 
-const CLIENT_UDP_PORT: u16 = 50_000;
-const CLIENT_WINDOW_BYTES: usize = 1 << 20;
+pub(crate) const CLIENT_WINDOW_BYTES: usize = 1 << 20;
 /// The frames that a station's ring holds while it is paused.
 const PAUSED_FRAMES: usize = 256;
 
 pub(crate) enum Program {
     Off,
     Node(Box<Engine<SimPort, MemoryDevice>>),
-    Client(Box<Driver<SimTransport>>),
+    Client(Box<Driver<HostTransport<SimPort>>>),
 }
 
 pub(crate) struct Station {
@@ -111,64 +108,5 @@ impl Port for SimPort {
 
     fn transmit(&mut self, frames: &mut Burst<Vec<u8>>) {
         self.cable.borrow_mut().outbound.extend(frames.drain(..));
-    }
-}
-
-/// A client's datagrams, on the same host stack as a node's.
-pub(crate) struct SimTransport {
-    pub(crate) host: Host<SimPort>,
-    pub(crate) now: Instant,
-    /// When the host stack's timers are next due.
-    pub(crate) deadline: Instant,
-}
-
-impl Sink for SimTransport {
-    fn emit(&mut self, _: Lane, to: SocketAddrV4, length: usize, fill: impl FnOnce(&mut [u8])) {
-        let mut sink =
-            HostSink { host: &mut self.host, now: self.now, first_port: CLIENT_UDP_PORT };
-        sink.emit(Lane(0), to, length, fill);
-    }
-
-    fn bulk_room(&mut self) -> usize {
-        self.host.bulk_room()
-    }
-}
-
-impl Transport for SimTransport {
-    type Sink = Self;
-
-    fn now(&self) -> Instant {
-        self.now
-    }
-
-    fn mtu(&self) -> usize {
-        self.host.config().mtu.into()
-    }
-
-    fn receive_window_bytes(&self) -> usize {
-        CLIENT_WINDOW_BYTES
-    }
-
-    fn receive(&mut self, mut handle: impl FnMut(&[u8], &mut Self)) {
-        let mut frames = Burst::new();
-        self.host.receive(&mut frames);
-        for frame in &frames {
-            if let Some(datagram) = self.host.accept(self.now, frame) {
-                handle(datagram.payload, self);
-            }
-        }
-    }
-
-    fn sink(&mut self) -> &mut Self {
-        self
-    }
-
-    fn flush(&mut self) {
-        self.deadline = self.host.poll_timers(self.now);
-        self.host.flush();
-    }
-
-    fn waker(&self) -> Waker {
-        Waker::noop().clone()
     }
 }

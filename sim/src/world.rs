@@ -4,12 +4,13 @@ use crate::Setup;
 use crate::clock::{Clock, Timer};
 use crate::faults::Machine;
 use crate::network::{Network, Traffic, Weather};
-use crate::station::{Program, SimPort, SimTransport, Station};
+use crate::station::{CLIENT_WINDOW_BYTES, Program, SimPort, Station};
 use crate::switches::Switches;
 use bidcast_client::{Client, Config, Driver, Environment, Error};
 use bidcast_fastpath::engine::Engine;
 use bidcast_fastpath::host::{Host, HostConfig};
 use bidcast_fastpath::port::MacAddress;
+use bidcast_fastpath::transport::HostTransport;
 use bidcast_protocol::auth::ClusterSecret;
 use bidcast_protocol::ids::{ClusterId, Epoch, KeyId, Lane, NodeId, Session};
 use bidcast_protocol::map::{ClusterMap, Group, Member, Roster};
@@ -229,7 +230,7 @@ impl World {
         let (host, now) = self.host(station);
         let environment = Environment { session: self.session(), wall_clock_ms: || 0 };
         let (driver, connection) =
-            Driver::new(&config, SimTransport { host, now, deadline: now }, environment);
+            Driver::new(&config, HostTransport::new(host, now, CLIENT_WINDOW_BYTES), environment);
         self.launch(station, Program::Client(Box::new(driver)));
         self.block_on(Client::over(connection))
     }

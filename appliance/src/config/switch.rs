@@ -28,6 +28,7 @@ struct LoneFile {
     #[serde(default)]
     poll: Poll,
     cpu: Option<usize>,
+    faults: Option<PathBuf>,
     switch: Table,
     metrics: Option<Metrics>,
 }
@@ -103,6 +104,8 @@ pub struct SwitchAlone {
     pub switch: SwitchConfig,
     pub poll: Poll,
     pub cpu: Option<usize>,
+    /// The file of the faults to make.
+    pub faults: Option<PathBuf>,
     pub metrics_listen: SocketAddr,
 }
 
@@ -115,12 +118,14 @@ impl SwitchAlone {
         if stores || !keys.contains_key("switch") {
             return Ok(None);
         }
-        let LoneFile { poll, cpu, switch, metrics } = toml::from_str(&text)?;
+        let LoneFile { poll, cpu, faults, switch, metrics } = toml::from_str(&text)?;
         let absolute = std::path::absolute(path)?;
-        let switch = switch.check(absolute.parent().unwrap_or(&absolute)).context("[switch]")?;
+        let folder = absolute.parent().unwrap_or(&absolute);
+        let switch = switch.check(folder).context("[switch]")?;
+        let faults = faults.map(|path| folder.join(path));
         let metrics_listen =
             metrics.map_or((Ipv4Addr::LOCALHOST, METRICS_PORT).into(), |it| it.listen);
-        Ok(Some(Self { switch, poll, cpu, metrics_listen }))
+        Ok(Some(Self { switch, poll, cpu, faults, metrics_listen }))
     }
 }
 

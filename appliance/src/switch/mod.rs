@@ -1,6 +1,7 @@
 //! Wires DPDK ports and OpenFlow channels to the embedded switch.
 
 mod channels;
+mod faults;
 
 use crate::config::{SwitchAlone, SwitchConfig};
 use crate::core::{spin, uptime};
@@ -12,6 +13,7 @@ use bidcast_fastpath::port::Port;
 use bidcast_fastpath::switch::{Local, Member, SwitchPort};
 use bidcast_protocol::time::{Duration, Instant, nanos};
 use channels::Channels;
+use faults::FaultFile;
 use openflow_agent::switch::Config;
 use std::os::fd::BorrowedFd;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -74,6 +76,8 @@ impl Embedded {
 
 /// Runs an appliance that stores nothing, until `stop` is set.
 pub fn run_alone(config: SwitchAlone, stop: &AtomicBool, scrapes: &Scrapes) -> Result<()> {
+    let names = config.switch.members.iter().map(|(name, _)| name.clone()).collect();
+    let fault_file = config.faults.map(|path| FaultFile::watch(path, names)).transpose()?;
     let eal = Eal::init(&EalConfig::for_ports(&config.switch.ports, config.cpu))?;
     let mut switch = Embedded::open(eal, config.switch)?;
     tracing::info!("serving");
@@ -81,6 +85,9 @@ pub fn run_alone(config: SwitchAlone, stop: &AtomicBool, scrapes: &Scrapes) -> R
     let clock = || Instant(nanos(uptime() - started));
     let (mut now, mut last_work, mut turns, mut busy) = (clock(), Instant(0), 0, Duration::ZERO);
     while !stop.load(Ordering::Relaxed) {
+        if let Some(faults) = fault_file.as_ref().and_then(FaultFile::poll) {
+            switch.port.set_faults(faults);
+        }
         let turn = switch.turn(now);
         turns += 1;
         scrapes.answer(|| LoneSwitchSnapshot { switch: switch.snapshot(), turns, busy });

@@ -2,8 +2,7 @@
 
 mod open;
 
-use crate::driver::{Sleep, Transport};
-use crate::{Config, Error};
+use crate::{Config, Error, Sleep, Transport};
 use bidcast_protocol::ids::Lane;
 use bidcast_protocol::limits::MTU_MAX;
 use bidcast_protocol::time::{Instant, nanos};

@@ -5,13 +5,15 @@ mod load;
 mod objects;
 mod workload;
 
+use crate::Global;
 use crate::exit::{self, usage};
-use crate::{Global, remove};
 use anyhow::{Result, anyhow};
-use bidcast_client::{Bucket, Client, Driver, Environment, UdpTransport};
+use bidcast_client::{Bucket, Client, Condition, Config, Driver, Environment, Sleep, UdpTransport};
 use bidcast_protocol::units::{format_size, parse_duration, parse_size};
 use clap::{Args, ValueEnum};
 use content::Content;
+use futures_util::TryStreamExt;
+use futures_util::stream::FuturesUnordered;
 use hdrhistogram::Histogram;
 use load::{Load, Tally};
 use objects::Objects;
@@ -24,6 +26,7 @@ const IN_FLIGHT_BYTES_MAX: u64 = 4 << 30;
 /// The objects that are stored first add up to this by default, within the bounds on their count.
 const WORKING_SET_BYTES: u64 = 256 << 20;
 const WORKING_SET_OBJECTS_MAX: u64 = 10_000;
+const DELETIONS_IN_FLIGHT: usize = 256;
 
 #[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
 enum Op {
@@ -72,32 +75,40 @@ impl Bench {
         if self.size.saturating_mul(self.depth.into()) > IN_FLIGHT_BYTES_MAX {
             return Err(usage("--size times --depth must be at most 4 GiB"));
         }
-        let (config, environment) = (global.config()?, Environment::system()?);
+        let config = global.config()?;
+        match global.dpdk(&config, true)? {
+            Some(transport) => self.run_over(global, &config, (transport, "dpdk")),
+            None => self.run_over(global, &config, (UdpTransport::open(&config)?, "socket")),
+        }
+    }
+
+    fn run_over(
+        &self,
+        global: &Global,
+        config: &Config,
+        (transport, way): (impl Sleep, &str),
+    ) -> Result<()> {
         let seed = getrandom::u64().map_err(|error| anyhow!("can't get random bytes: {error}"))?;
         let name = format!("bench-{seed:016x}");
 
         // One thread runs the operations and the driver, so none waits for a hand-over.
-        let (mut driver, connection) =
-            Driver::new(&config, UdpTransport::open(&config)?, environment);
+        let (mut driver, connection) = Driver::new(config, transport, Environment::system()?);
         let client = driver.block_on(Client::over(connection))?;
         let bucket = driver.block_on(client.create_bucket(&name))?;
-        let result = self.measure(global, &mut driver, bucket, seed);
-        driver.block_on(client.drain());
+        let result = self.measure(&mut driver, bucket.clone(), seed).and_then(|tally| {
+            self.report(global, &tally, way)?;
+            tally.conclude()
+        });
         if self.keep {
             eprintln!("The objects are in the bucket {name}");
-        } else if let Err(error) = clean_up(global, &name) {
+        } else if let Err(error) = driver.block_on(clean_up(&client, &bucket, &name)) {
             exit::warn(&error.context(format!("the bucket {name} is left behind")));
         }
+        driver.block_on(client.drain());
         result
     }
 
-    fn measure(
-        &self,
-        global: &Global,
-        driver: &mut Driver<UdpTransport>,
-        bucket: Bucket,
-        seed: u64,
-    ) -> Result<()> {
+    fn measure(&self, driver: &mut Driver<impl Sleep>, bucket: Bucket, seed: u64) -> Result<Tally> {
         let (mix, keys) = match (self.workload, self.op) {
             (Some(workload), _) => workload.mix(),
             (None, Op::Put) => (Mix::INSERTS, Keys::Uniform),
@@ -116,12 +127,10 @@ impl Bench {
         eprintln!("Measuring for {:?}", self.seconds);
         let mut workload = Workload::new(mix, self.keys.unwrap_or(keys), count, seed)?;
         let load = Load { rate: self.rate, duration: self.seconds, ..loading };
-        let tally = load.run(driver, &objects, || Some(workload.next(objects.stored())))?;
-        self.report(global, &tally)?;
-        tally.conclude()
+        load.run(driver, &objects, || Some(workload.next(objects.stored())))
     }
 
-    fn report(&self, global: &Global, tally: &Tally) -> Result<()> {
+    fn report(&self, global: &Global, tally: &Tally, way: &str) -> Result<()> {
         let name =
             |value: Option<clap::builder::PossibleValue>| value.map(|it| it.get_name().to_owned());
         let op = match name(self.workload.and_then(|it| it.to_possible_value())) {
@@ -136,7 +145,7 @@ impl Bench {
         let mut value = json!({
             "op": op, "size": self.size, "depth": self.depth, "rate": self.rate, "seconds": seconds,
             "errors": errors, "unstarted": unstarted, "ops_per_second": rate, "mib_per_second": mebibytes,
-            "kinds": kinds.collect::<serde_json::Map<_, _>>(),
+            "transport": way, "kinds": kinds.collect::<serde_json::Map<_, _>>(),
         });
         for (field, figure) in figures(&all).as_object().into_iter().flatten() {
             value[field] = figure.clone();
@@ -144,7 +153,7 @@ impl Bench {
         let (size, depth) = (format_size(self.size), self.depth);
         let mut lines = vec![
             format!(
-                "{op} {size}, {depth} in flight: {rate:.0} op/s, {mebibytes:.1} MiB/s, {errors} errors"
+                "{op} {size}, {depth} in flight, by {way}: {rate:.0} op/s, {mebibytes:.1} MiB/s, {errors} errors"
             ),
             describe("latency", &all),
         ];
@@ -175,8 +184,14 @@ fn describe(name: &str, latencies_ns: &Histogram<u64>) -> String {
     format!("{name}: mean {mean:.0} µs, p50 {p50:.0} µs, p99 {p99:.0} µs, p99.9 {p999:.0} µs")
 }
 
-fn clean_up(global: &Global, name: &str) -> Result<()> {
-    let client = global.connect()?;
-    remove::delete_all(&client.bucket(name)?, "")?;
-    Ok(client.remove_bucket(name)?)
+async fn clean_up(client: &Client, bucket: &Bucket, name: &str) -> Result<()> {
+    let (mut listing, mut deletions) = (bucket.list("").await?, FuturesUnordered::new());
+    while let Some(object) = listing.next().await? {
+        deletions.push(async move { bucket.delete(&object.key, Condition::Always).await });
+        if deletions.len() == DELETIONS_IN_FLIGHT {
+            deletions.try_next().await?;
+        }
+    }
+    deletions.try_collect::<()>().await?;
+    Ok(client.remove_bucket(name).await?)
 }

@@ -3,7 +3,7 @@
 use super::cluster::Cluster;
 use super::fabric::{self, Links};
 use super::folder::{self, Folder};
-use super::settings::{Settings, SwitchKind, name};
+use super::settings::{PortKind, Settings, SwitchKind, name};
 use super::wiring::{self, End, SWITCH};
 use super::{changes, config_files, config_text, node, ovs, usage};
 use anyhow::{Context, Result};
@@ -99,7 +99,7 @@ fn start(cluster: &mut Cluster, node: NodeId) -> Result<()> {
         open_ring(cluster, &links, node)?;
     }
     // A cut lets through what is for other nodes, which it lists.
-    if !cluster.state.faults.cuts.is_empty() {
+    if !cluster.state.faults.cuts.is_empty() && cluster.settings.port != PortKind::Memif {
         cluster.state.faults.apply_rules(switch, &cluster.settings)?;
     }
     node::start(cluster, node)?;

@@ -5,7 +5,7 @@ use super::folder::{self, Folder};
 use super::namespace::Namespace;
 use super::process::{self, Process};
 use super::settings::{PortKind, Settings};
-use super::usage;
+use super::{memif, usage};
 use anyhow::{Context, Result};
 use bidcast_protocol::ids::NodeId;
 use serde::{Deserialize, Serialize};
@@ -128,9 +128,10 @@ impl Cluster {
         change(&mut faults);
         if faults != self.state.faults {
             if self.settings.port == PortKind::Memif {
-                return Err(usage("nothing can come between the two sides of --port memif"));
+                memif::apply_faults(self, &faults)?;
+            } else {
+                faults.apply_rules(switch, &self.settings)?;
             }
-            faults.apply_rules(switch, &self.settings)?;
             if faults.unplugged != self.state.faults.unplugged {
                 faults.apply_cables(switch, &self.settings)?;
             }

@@ -2,6 +2,7 @@
 
 use super::fabric::{self, MULTICAST_RING, UNICAST_RING};
 use super::folder::{BROKER_SOCKET, NODE_STORE, SECRET};
+use super::memif;
 use super::settings::{FabricKind, PortKind, Settings, name, size_text};
 use super::wiring::{self, End};
 use bidcast_protocol::auth::ClusterSecret;
@@ -30,7 +31,8 @@ pub fn station_text(settings: &Settings, station: NodeId, metrics: SocketAddr) -
 pub fn client_text(settings: &Settings, secret: &ClusterSecret) -> String {
     let (seeds, key) = (seeds(settings), secret.key(CLIENT_KEY).to_text());
     let cluster = rings_text(settings).unwrap_or(format!("seeds = {seeds:?}\n"));
-    format!("{cluster}key = \"{key}\"\nsocket_broker = \"{BROKER_SOCKET}\"\n")
+    let ports = memif::client_text(settings);
+    format!("{cluster}key = \"{key}\"\nsocket_broker = \"{BROKER_SOCKET}\"\n{ports}")
 }
 
 /// The virtual rings, if the fabric has them.
@@ -49,13 +51,6 @@ fn controller_text(settings: &Settings) -> Option<String> {
         .then(|| format!("\n[openflow]\nconnect = {switches:?}\n{rewrite}"))
 }
 
-/// The keys of one side of a node's memif. An appliance runs in its own folder, whose full path
-/// may be too long for a socket's address.
-fn memif_text(node: NodeId, is_server: bool) -> String {
-    let socket = format!("/proc/self/cwd/../switch/node{node}.sock");
-    format!("kind = \"memif\"\nsocket = \"{socket}\"\nserver = {is_server}")
-}
-
 /// A station's `[switch]` table, with `own_keys` in it.
 fn switch_text(settings: &Settings, station: NodeId, own_keys: &str) -> String {
     let port = |end: &End| {
@@ -65,8 +60,6 @@ fn switch_text(settings: &Settings, station: NodeId, own_keys: &str) -> String {
             end.is_edge()
         )
     };
-    let memifs = wiring::wired_nodes(settings).filter(|_| settings.port == PortKind::Memif);
-    let memif = |node| format!("\n[[switch.ports]]\n{}\nedge = true\n", memif_text(node, true));
     format!(
         r#"
 [switch]
@@ -74,7 +67,7 @@ fn switch_text(settings: &Settings, station: NodeId, own_keys: &str) -> String {
 fail_mode = "{fail_mode}"
 spanning_tree = {has_loops}
 {memifs}{ports}"#,
-        memifs = memifs.map(memif).collect::<String>(),
+        memifs = memif::switch_text(settings).1,
         listen = wiring::openflow_listener(station),
         fail_mode = settings.fail_mode(),
         has_loops = settings.switch.is_ring(),
@@ -84,7 +77,8 @@ spanning_tree = {has_loops}
 
 fn lone_switch_text(settings: &Settings, station: NodeId, metrics: SocketAddr) -> String {
     let keys = format!("mac = \"{}\"\nmtu = {}\n", fabric::appliance_mac(station), settings.mtu);
-    format!("[metrics]\nlisten = \"{metrics}\"\n{}", switch_text(settings, station, &keys))
+    let faults = memif::switch_text(settings).0;
+    format!("{faults}[metrics]\nlisten = \"{metrics}\"\n{}", switch_text(settings, station, &keys))
 }
 
 fn node_text(settings: &Settings, node: NodeId, metrics: SocketAddr) -> String {
@@ -93,7 +87,7 @@ fn node_text(settings: &Settings, node: NodeId, metrics: SocketAddr) -> String {
     let (device, switch) = if settings.switch.is_ring() {
         ("kind = \"switch\"".into(), switch_text(settings, node, ""))
     } else if settings.port == PortKind::Memif {
-        (memif_text(node, false), String::new())
+        (memif::node_text(node), String::new())
     } else {
         let (kind, interface) = (name(settings.port), End::of_node(settings, node).interface);
         (format!("kind = \"{kind}\"\ninterface = \"{interface}\""), String::new())

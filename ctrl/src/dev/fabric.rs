@@ -16,6 +16,7 @@ const CLIENT_ADDRESS: Ipv4Addr = Ipv4Addr::new(10, 77, 255, 254);
 const CLIENT_MAC: &str = "02:bc:00:00:05:00";
 /// The client's namespace has all of these addresses too.
 pub const CLIENT_ADDRESSES: &str = "10.77.128.0/17";
+const MEMIF_CLIENTS: Ipv4Addr = Ipv4Addr::new(10, 77, 127, 0);
 pub const UNICAST_RING: &str = "10.77.64.0/20";
 pub const MULTICAST_RING: &str = "10.77.80.0/20";
 /// Above every end's, so that the switch is not the root of a spanning tree.
@@ -30,6 +31,11 @@ const UNRESOLVED_QUEUE_BYTES: &str = "16777216";
 pub fn address(node: NodeId) -> Ipv4Addr {
     let [high, low] = node.0.to_be_bytes();
     Ipv4Addr::new(10, 77, high, low)
+}
+
+/// The address of whoever has one of the switch's memif ports for clients.
+pub fn memif_client_address(number: u16) -> Ipv4Addr {
+    Ipv4Addr::from_bits(MEMIF_CLIENTS.to_bits() + u32::from(number))
 }
 
 /// The same in every life of a station, so that nobody's ARP cache goes stale.

@@ -17,6 +17,7 @@ mod folder;
 mod info;
 mod internal;
 mod log;
+mod memif;
 mod namespace;
 mod node;
 mod ovs;

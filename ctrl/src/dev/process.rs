@@ -65,6 +65,11 @@ impl Process {
         self.signal(Signal::CONT)
     }
 
+    /// Sends SIGHUP.
+    pub fn hang_up(&self) -> Result<()> {
+        self.signal(Signal::HUP)
+    }
+
     fn signal(&self, signal: Signal) -> Result<()> {
         signal_and_wait(std::slice::from_ref(self), &[signal], Duration::ZERO).map(drop)
     }

@@ -1,7 +1,7 @@
 //! The settings that a cluster keeps for life.
 
 use super::changes::Changes;
-use super::wiring;
+use super::{memif, wiring};
 use bidcast_protocol::ids::NodeId;
 use bidcast_protocol::limits::MTU_MIN;
 use bidcast_protocol::map;
@@ -175,7 +175,11 @@ impl Settings {
     }
 
     pub fn nodes_max(&self) -> u16 {
-        if self.switch == SwitchKind::Embedded { EMBEDDED_NODES_MAX } else { NODES_MAX }
+        match (self.switch, self.port) {
+            (_, PortKind::Memif) => EMBEDDED_NODES_MAX - memif::CLIENT_PORTS,
+            (SwitchKind::Embedded, _) => EMBEDDED_NODES_MAX,
+            _ => NODES_MAX,
+        }
     }
 
     /// Whether a node must be provided for before it is added: a running appliance gains neither a

@@ -4,7 +4,7 @@ use super::cluster::Cluster;
 use super::node::{self, Launches};
 use super::settings::{PortKind, SwitchKind};
 use super::wiring;
-use super::{ovs, usage};
+use super::{memif, ovs, usage};
 use anyhow::Result;
 use bidcast_protocol::ids::NodeId;
 
@@ -15,12 +15,14 @@ pub fn start(cluster: &mut Cluster, launches: &mut Launches) -> Result<()> {
         ovs::start(cluster)?;
     }
     for station in wiring::lone_switches(&cluster.settings) {
-        let needs_order =
+        let is_new_memif =
             cluster.settings.port == PortKind::Memif && cluster.appliance(station).is_none();
+        if is_new_memif {
+            memif::apply_faults(cluster, &cluster.state.faults)?;
+        }
         launches.revive(cluster, station)?;
-        if needs_order {
-            // A memif's client must start after its server, and never connects again.
-            cluster.settings.node_ids().try_for_each(|node| node::kill(cluster, node))?;
+        if is_new_memif {
+            // A node starts only while its memif's server runs.
             node::wait_for_metrics(cluster.state.metrics_ports[&station]);
             launches.check_alive()?;
         }
@@ -35,8 +37,6 @@ pub fn restart(cluster: &mut Cluster) -> Result<()> {
         return Err(usage("--switch bridge is the kernel's, and has no flow tables to empty"));
     }
     let mut appliances = wiring::switches(&cluster.settings);
-    appliances
-        .extend(cluster.settings.node_ids().filter(|_| cluster.settings.port == PortKind::Memif));
     // A node that is dead stays so.
     let lone = wiring::lone_switches(&cluster.settings);
     appliances.retain(|&station| lone.contains(&station) || cluster.appliance(station).is_some());

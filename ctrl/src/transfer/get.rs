@@ -5,10 +5,10 @@ use super::{print_tally, progress_bar, take_turn};
 use crate::exit::usage;
 use crate::location::Location;
 use crate::output::object_json;
-use crate::{Global, workers};
+use crate::{Global, transport, workers};
 use anyhow::{Context, Result, bail};
 use bidcast_client::Error;
-use bidcast_client::blocking::{Bucket, Object};
+use bidcast_client::blocking::{Bucket, Client, Object};
 use clap::Args;
 use indicatif::ProgressBar;
 use std::fs::File;
@@ -53,9 +53,18 @@ impl Get {
             _ => {}
         }
         let key = self.location.key()?;
-        let client = global.connect()?;
-        let object = client.bucket(&self.location.bucket)?.open(key)?;
-        let range = self.range_within(object.info().size)?;
+        let open = |client: Client| {
+            let object = client.bucket(&self.location.bucket)?.open(key)?;
+            anyhow::Ok((self.range_within(object.info().size)?, object, client))
+        };
+        let (mut range, mut object, mut client) = open(global.connect()?)?;
+        if transport::is_long(Some(range.end - range.start))
+            && let Some(faster) = global.reconnect()?
+        {
+            drop(object);
+            client.drain();
+            (range, object, client) = open(faster)?;
+        }
         match path {
             // Standard output's own buffer would search all of the data for line ends.
             None => copy(&object, range, File::from(io::stdout().as_fd().try_clone_to_owned()?))?,
@@ -80,7 +89,7 @@ impl Get {
     }
 
     fn get_folder(&self, global: &Global, path: &Path) -> Result<()> {
-        let client = global.connect()?;
+        let client = global.connect_for(true)?;
         let bucket = client.bucket(&self.location.bucket)?;
         let prefix = self.location.folder();
         let mut keys = bucket.list(&prefix)?.map(|info| Ok(info?.key)).peekable();

@@ -4,7 +4,7 @@ use super::{print_tally, progress_bar, take_turn};
 use crate::exit::usage;
 use crate::location::Location;
 use crate::output::object_json;
-use crate::{Global, workers};
+use crate::{Global, transport, workers};
 use anyhow::{Context, Result, anyhow};
 use bidcast_client::blocking::Bucket;
 use bidcast_client::{Condition, OBJECT_BYTES_MAX, PutOptions, Version};
@@ -53,7 +53,7 @@ impl Put {
             Some("-") => (Box::new(io::stdin().lock()), None),
             _ => open(&self.file).map(|(file, size)| (Box::new(file) as _, size))?,
         };
-        let client = global.connect()?;
+        let client = global.connect_for(transport::is_long(size))?;
         let bucket = client.bucket(&self.location.bucket)?;
         let info = bucket.put_from(key, progress_bar(size).wrap_read(reader), self.options())?;
         client.drain();
@@ -75,7 +75,7 @@ impl Put {
         if !self.file.metadata().with_context(|| format!("can't read {:?}", self.file))?.is_dir() {
             return Err(usage(format!("{:?} is not a folder: leave out -r", self.file)));
         }
-        let client = global.connect()?;
+        let client = global.connect_for(true)?;
         let (bucket, bar) = (client.bucket(&self.location.bucket)?, progress_bar(None));
         let walk = WalkDir::new(&self.file).min_depth(1).follow_links(true);
         let entries = walk.into_iter().filter_map(|entry| storable(entry).transpose());

@@ -2,6 +2,7 @@
 
 #include <errno.h>
 #include <stdio.h>
+#include <string.h>
 
 static shim_log_sink log_sink;
 
@@ -65,6 +66,24 @@ struct shim_frame shim_share(struct rte_mempool *pool, uint16_t head_bytes, stru
 	else
 		rte_pktmbuf_chain(head.mbuf, shared);
 	return head;
+}
+
+uint32_t shim_whole_bytes(const struct rte_mbuf *mbuf)
+{
+	return mbuf->pkt_len;
+}
+
+void shim_copy_out(const struct rte_mbuf *mbuf, uint32_t offset, uint32_t bytes, void *to)
+{
+	for (; mbuf != NULL && bytes > 0; mbuf = mbuf->next) {
+		const uint32_t skipped = RTE_MIN(offset, (uint32_t)mbuf->data_len);
+		const uint32_t taken = RTE_MIN(bytes, mbuf->data_len - skipped);
+
+		memcpy(to, rte_pktmbuf_mtod_offset(mbuf, const uint8_t *, skipped), taken);
+		to = (uint8_t *)to + taken;
+		offset -= skipped;
+		bytes -= taken;
+	}
 }
 
 void shim_free(struct rte_mbuf *mbuf)

@@ -66,6 +66,12 @@ struct shim_frame shim_allocate(struct rte_mempool *pool, uint16_t bytes);
 struct shim_frame shim_share(struct rte_mempool *pool, uint16_t head_bytes, struct rte_mbuf *source,
 			     uint16_t tail);
 
+/* The size of a frame with all its segments. */
+uint32_t shim_whole_bytes(const struct rte_mbuf *mbuf);
+
+/* Copies `bytes` of a frame from `offset` on, all of which it must have, whatever its segments. */
+void shim_copy_out(const struct rte_mbuf *mbuf, uint32_t offset, uint32_t bytes, void *to);
+
 void shim_free(struct rte_mbuf *mbuf);
 
 /* The free buffers outside the threads' caches. Counting those too would be slow. */

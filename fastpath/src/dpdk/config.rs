@@ -36,7 +36,7 @@ pub enum PortKind {
     Memif {
         /// The Unix socket where the two meet.
         socket: PathBuf,
-        /// Whether this end listens. The server must be open before the client.
+        /// Whether this end listens. A client opens only while its server runs.
         server: bool,
     },
     /// Discards what is sent, and receives meaningless frames without end.
@@ -107,12 +107,11 @@ impl PortConfig {
                 ))
             }
             PortKind::Memif { socket, .. }
-                if !socket.is_absolute()
-                    || !socket.to_str().is_some_and(|path| is_plain(path, 107, "-_./@+ ")) =>
+                if !socket.is_absolute() || socket.file_name().is_none_or(|it| it.len() > 80) =>
             {
                 refuse(format!(
-                    "the memif socket {socket:?} must be an absolute path of up to 107 letters, \
-                     digits, spaces or \"-_./@+\""
+                    "the memif socket {socket:?} must be an absolute path, with a last part of up \
+                     to 80 bytes"
                 ))
             }
             PortKind::Pci { address } => super::pci::check_syntax(address),

@@ -1,11 +1,8 @@
 //! Bringing an Ethernet device up, for each kind of port, and down again.
 
 use std::ffi::CString;
-use std::fs::{self, File};
-use std::io::ErrorKind;
+use std::fs::File;
 use std::os::fd::{AsFd, OwnedFd};
-use std::os::unix::fs::FileTypeExt;
-use std::os::unix::net::UnixStream;
 use std::path::Path;
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
@@ -14,6 +11,7 @@ use dpdk_sys as sys;
 use super::af_packet::{self, Geometry};
 use super::eal::{c_string, check};
 use super::linux::{self, Descriptors, InterfaceRequest};
+use super::memif::Memif;
 use super::transmit_ring::TransmitRing;
 use super::{DpdkError, Eal, Pool, PortConfig, PortKind};
 use crate::host::{QUEUE_FRAMES, WAITING_FRAMES};
@@ -24,6 +22,9 @@ pub(super) const NIC_TRANSMIT_FRAMES: u16 = 1024;
 const VIRTUAL_QUEUE_FRAMES: u16 = 32;
 /// For threads' caches, and for received frames that the application holds.
 const SPARE_FRAMES: usize = 1024;
+
+/// The id of a memif port, which is not one of DPDK's devices.
+const NO_PORT: u16 = u16::MAX;
 
 /// The size of the pool: every queue can be full at once and leave buffers to receive into.
 pub(super) fn pool_frames(config: &PortConfig) -> u32 {
@@ -120,6 +121,9 @@ impl Claim {
 
 impl Drop for Claim {
     fn drop(&mut self) {
+        if self.id == NO_PORT {
+            return;
+        }
         let mut registry = registry();
         // SAFETY: nothing else uses the port, and the name is terminated. Each call only returns
         // an error if the port never got as far as what it undoes.
@@ -136,8 +140,9 @@ impl Drop for Claim {
 
 /// What is particular to a port's driver once it runs.
 pub(super) enum Driver {
-    /// A NIC or memif, which has nothing to sleep on.
+    /// A NIC, which has nothing to sleep on.
     Polled,
+    Memif(Box<Memif>),
     Tap {
         queue: OwnedFd,
     },
@@ -170,7 +175,7 @@ impl Device {
             PortKind::Pci { address } => Self::nic(eal, config, address)?,
             PortKind::Tap { interface } => Self::tap(eal, config, interface)?,
             PortKind::AfPacket { interface } => Self::af_packet(eal, config, interface)?,
-            PortKind::Memif { socket, server } => Self::memif(eal, config, socket, *server)?,
+            PortKind::Memif { socket, server } => return Self::memif(eal, config, socket, *server),
             PortKind::Null => {
                 let claim = Claim::new_virtual("null", String::new())?;
                 Self { driver: Driver::Null, ..Self::configure(eal, config, claim)? }
@@ -209,11 +214,7 @@ impl Device {
     fn start(&self, kind: &PortKind) -> Result<(), DpdkError> {
         let _control = registry();
         // SAFETY: the port is claimed and configured.
-        let started = check("start the port", unsafe { sys::rte_eth_dev_start(self.claim.id) });
-        if let (Err(error), PortKind::Memif { server: false, .. }) = (&started, kind) {
-            return Err(DpdkError::machine(error.to_string(), "start the memif server first"));
-        }
-        started?;
+        check("start the port", unsafe { sys::rte_eth_dev_start(self.claim.id) })?;
         // SAFETY: the port is claimed.
         let status = unsafe { sys::rte_eth_allmulticast_enable(self.claim.id) };
         // Virtual drivers refuse because they filter nothing.
@@ -294,30 +295,16 @@ impl Device {
         socket: &Path,
         server: bool,
     ) -> Result<Self, DpdkError> {
-        if server {
-            remove_dead_socket(socket)?;
-        }
-        let role = if server { "server" } else { "client" };
-        let ring_bits = config.wanted_ring_frames().ilog2();
-        let arguments = format!(
-            "role={role},socket-abstract=no,socket={},bsize={},rsize={ring_bits}",
-            socket.display(),
-            config.buffer_bytes(),
-        );
-        let device = Self::configure(eal, config, Claim::new_virtual("memif", arguments)?)?;
-        Ok(Self { ring_frames: 1 << ring_bits, ..device })
+        // First, since a pool is never freed and a port may be taken.
+        let memif = Box::new(Memif::open(config, socket, server)?);
+        Ok(Self {
+            pool: Pool::new(eal, pool_frames(config), config.buffer_bytes(), None)?,
+            ring_frames: memif.ring_frames,
+            driver: Driver::Memif(memif),
+            claim: Claim { id: NO_PORT, virtual_name: None },
+            mac: config.mac.unwrap_or_else(Memif::random_mac),
+            offloads_checksums: false,
+            sends_chains: true,
+        })
     }
-}
-
-/// Removes the socket that a killed server left, and nothing else.
-fn remove_dead_socket(path: &Path) -> Result<(), DpdkError> {
-    let Ok(metadata) = fs::symlink_metadata(path) else { return Ok(()) };
-    let dead = metadata.file_type().is_socket()
-        && UnixStream::connect(path)
-            .is_err_and(|error| error.kind() == ErrorKind::ConnectionRefused);
-    if !dead {
-        let cause = format!("{} is in use, or is not a socket", path.display());
-        return Err(DpdkError::machine(cause, "give the memif port another path"));
-    }
-    fs::remove_file(path).map_err(DpdkError::system("remove a dead memif socket"))
 }

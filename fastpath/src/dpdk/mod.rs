@@ -18,14 +18,17 @@ mod eal;
 mod error;
 mod kernel_tap;
 mod linux;
+mod memif;
 mod pci;
 mod pool;
 mod port;
 mod sleep;
 mod transmit_ring;
+mod transport;
 
 pub use self::config::{PortConfig, PortKind};
 pub use self::eal::{Eal, EalConfig};
 pub use self::error::DpdkError;
 pub use self::pool::{Mbuf, Pool};
 pub use self::port::{DpdkPort, PortStatistics};
+pub use self::transport::DpdkTransport;

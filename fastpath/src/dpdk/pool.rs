@@ -102,6 +102,24 @@ impl Mbuf {
     pub(super) fn as_ptr(&self) -> *mut sys::rte_mbuf {
         self.mbuf.as_ptr()
     }
+
+    /// The frame's size, with the bytes that it shares and doesn't show.
+    pub(super) fn whole_bytes(&self) -> usize {
+        // SAFETY: this owns the mbuf.
+        unsafe { sys::shim_whole_bytes(self.as_ptr()) as usize }
+    }
+
+    /// Copies `bytes` of the whole frame, from `offset` on.
+    ///
+    /// # Safety
+    ///
+    /// `to` must have room for them, outside any pool.
+    pub(super) unsafe fn copy_out(&self, offset: usize, bytes: usize, to: NonNull<u8>) {
+        if let (Ok(offset), Ok(bytes)) = (offset.try_into(), bytes.try_into()) {
+            // SAFETY: this owns the mbuf, and the shim stops at its end.
+            unsafe { sys::shim_copy_out(self.as_ptr(), offset, bytes, to.as_ptr().cast()) };
+        }
+    }
 }
 
 impl AsRef<[u8]> for Mbuf {

@@ -8,7 +8,7 @@ use dpdk_sys as sys;
 
 use super::device::{Device, Driver};
 use super::linux::{self, InterfaceRequest};
-use super::sleep::{self, BackOff};
+use super::sleep::{BackOff, Sleep};
 use super::{DpdkError, Eal, Mbuf, Pool, PortConfig, PortKind, af_packet};
 use crate::port::{BURST, Burst, MacAddress, Port, joined};
 
@@ -100,6 +100,10 @@ impl DpdkPort {
 
     /// Totals since the port was opened. It may make a system call or read the NIC's registers.
     pub fn statistics(&mut self) -> PortStatistics {
+        if let Driver::Memif(memif) = &self.device.driver {
+            let send_errors = memif.totals.send_errors + self.dropped_frames;
+            return PortStatistics { send_errors, ..memif.totals };
+        }
         let mut driver = sys::shim_statistics::default();
         // SAFETY: the port is claimed. A driver with no statistics leaves the zeros.
         unsafe { sys::shim_read_statistics(self.device.claim.id, &mut driver) };
@@ -135,31 +139,13 @@ impl DpdkPort {
         also: &[BorrowedFd<'_>],
         timeout: Duration,
     ) {
-        let (mut descriptors, mut limit) =
-            (ArrayVec::<_, { sleep::MAX_DESCRIPTORS }>::new(), timeout);
-        let mut nap_after_fault = timeout;
+        let mut sleep = Sleep::new(timeout);
         for port in ports {
             let (has_backlog, nap) =
                 (port.congested || port.has_backlog(), port.back_off.next_nap());
-            let descriptor = match &port.device.driver {
-                Driver::Null => return,
-                Driver::Polled => None,
-                Driver::Tap { queue } => Some(queue.as_fd()),
-                Driver::AfPacket { socket, .. } => Some(socket.as_fd()),
-            };
-            if descriptor.is_none_or(|it| descriptors.try_push(it).is_err()) || has_backlog {
-                limit = limit.min(nap);
-            }
-            nap_after_fault = nap_after_fault.min(nap);
+            sleep.watch(&port.device.driver, nap, has_backlog);
         }
-        if sleep::until_readable(&descriptors, also, limit) {
-            // A socket reports its link going down until the error is read. A tap whose interface
-            // was deleted reports that for ever, so the nap is what keeps the loop from spinning.
-            for descriptor in descriptors {
-                let _ = rustix::net::sockopt::socket_error(descriptor);
-            }
-            sleep::until_readable(&[], also, nap_after_fault);
-        }
+        sleep.run(also);
     }
 
     /// Asking a NIC for its link is slow, so a ring that is merely full isn't asked at every turn.
@@ -192,6 +178,14 @@ impl Port for DpdkPort {
 
     fn receive(&mut self, frames: &mut Burst<Mbuf>) {
         self.eal.register_thread();
+        if let Driver::Memif(memif) = &mut self.device.driver {
+            let before = frames.len();
+            memif.receive(&self.device.pool, frames);
+            if frames.len() > before {
+                self.back_off = BackOff::new();
+            }
+            return;
+        }
         let Ok(room @ 1..) = u16::try_from(frames.remaining_capacity()) else { return };
         let mut raw = ArrayVec::<sys::shim_frame, BURST>::new();
         // SAFETY: the port is started and borrowed mutably. The shim writes `count` frames, no
@@ -229,6 +223,7 @@ impl Port for DpdkPort {
                 ring.push(socket.as_fd(), taken);
                 (taken, ring.interface_is_down())
             }
+            Driver::Memif(memif) => memif.transmit(frames).map_or((0, true), |it| (it, false)),
             // A tap is never full: it refuses frames only while its interface is down.
             Driver::Tap { .. } => (Self::offer(id, frames, count), true),
             Driver::Polled | Driver::Null => {
@@ -260,7 +255,15 @@ impl Port for DpdkPort {
         }
     }
 
+    fn link_has_changed(&mut self) -> bool {
+        let Driver::Memif(memif) = &mut self.device.driver else { return false };
+        std::mem::take(&mut memif.has_changed)
+    }
+
     fn link_is_up(&self) -> bool {
+        if let Driver::Memif(memif) = &self.device.driver {
+            return memif.link_is_up();
+        }
         match &self.interface {
             // These drivers report a link whatever the interface's state.
             Some(interface) => linux::ask_interface(interface, InterfaceRequest::Flags)

@@ -6,15 +6,18 @@
 #![forbid(unsafe_code)]
 
 mod cable;
+mod faults;
 mod local;
 mod wiring;
 
 use bidcast_protocol::time::{Duration, Instant};
-use openflow_agent::codec::port::LOCAL;
+use openflow_agent::codec::port::{CONTROLLER, LOCAL};
 use openflow_agent::switch::{Config, PortConfig, Switch};
 
 use self::cable::Cable;
 pub use self::cable::QUEUE_FRAMES;
+pub use self::faults::Faults;
+use self::faults::Sieve;
 pub use self::local::Local;
 use self::wiring::Wiring;
 use crate::engine::Turn;
@@ -37,6 +40,7 @@ pub struct Member<P> {
 pub struct SwitchPort<P: Port> {
     switch: Switch,
     wiring: Wiring<P>,
+    sieve: Option<Sieve>,
     now: Instant,
     next_link_check: Instant,
 }
@@ -51,7 +55,12 @@ impl<P: Port> SwitchPort<P> {
         };
         let switch = Switch::new(now, config, &members.iter().map(describe).collect::<Vec<_>>());
         let cables = members.into_iter().map(|member| Cable::new(member.port)).collect();
-        Self { switch, wiring: Wiring::new(cables, local), now, next_link_check: now }
+        Self { switch, wiring: Wiring::new(cables, local), sieve: None, now, next_link_check: now }
+    }
+
+    /// Replaces the faults that it makes on purpose.
+    pub fn set_faults(&mut self, faults: Faults) {
+        self.sieve = Sieve::new(faults, self.now.0);
     }
 
     /// Fires the switch's timers, forwards a burst from each port, and transmits. What is for the
@@ -68,14 +77,21 @@ impl<P: Port> SwitchPort<P> {
         let deadline = self.switch.poll(now).min(self.next_link_check);
         let mut was_busy = deadline <= now;
         while let Some((port, bytes)) = self.switch.poll_frame() {
-            self.wiring.send_bytes(now, port, &bytes, &[]);
+            if self.sieve.as_mut().is_none_or(|sieve| sieve.passes(CONTROLLER, port)) {
+                self.wiring.send_bytes(now, port, &bytes, &[]);
+            }
             was_busy = true;
         }
         let mut frames = Burst::new();
         // When the store falls behind, frames wait in the ports' rings, which are deeper.
         if self.wiring.for_store.len() < BURST {
             for (index, number) in (0..self.wiring.cables.len()).zip(1..) {
-                self.wiring.cables[index].port.receive(&mut frames);
+                let port = &mut self.wiring.cables[index].port;
+                port.receive(&mut frames);
+                if port.link_has_changed() {
+                    self.switch.set_link(now, number, port.link_is_up());
+                    was_busy = true;
+                }
                 was_busy |= self.forward(number, &mut frames);
             }
         }
@@ -111,6 +127,16 @@ impl<P: Port> SwitchPort<P> {
     fn forward(&mut self, in_port: u32, frames: &mut Burst<P::Frame>) -> bool {
         if frames.is_empty() {
             return false;
+        }
+        if let Some(sieve) = &mut self.sieve {
+            let is_admitted = sieve.admits(in_port);
+            for frame in frames.drain(..).filter(|_| is_admitted) {
+                let outputs = self.switch.process(self.now, in_port, frame.as_ref());
+                for output in outputs.filter(|output| sieve.passes(in_port, output.port)) {
+                    self.wiring.send_shared(self.now, &frame, output);
+                }
+            }
+            return true;
         }
         self.switch.prepare(in_port, frames.iter().map(AsRef::as_ref));
         for frame in frames.drain(..) {

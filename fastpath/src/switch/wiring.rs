@@ -77,7 +77,7 @@ impl<P: Port> Wiring<P> {
         }
     }
 
-    fn send_shared(
+    pub fn send_shared(
         &mut self,
         now: Instant,
         frame: &P::Frame,

@@ -13,10 +13,12 @@ mod negotiation;
 mod network;
 mod operation;
 mod rendezvous;
+mod transport;
 mod upload;
 
 pub use holds::{HOLD_LEASE, HOLD_NOTICE, HoldChange, HoldId};
 pub use operation::{Answer, Failure, Operation, PageRequest, Ticket};
+pub use transport::{Sleep, Transport};
 
 use crate::auth::{Addressee, Key, Keyring};
 use crate::ids::{Call, Epoch, NodeId, Session};
