@@ -20,7 +20,7 @@ pub struct Load {
     pub depth: usize,
     /// Operations a second. Without it, each starts when another ends.
     pub rate: Option<u32>,
-    /// None starts after this.
+    /// None that is due after this starts.
     pub duration: Duration,
 }
 
@@ -48,16 +48,12 @@ impl Load {
         let (mut running, mut is_open) = (FuturesUnordered::new(), true);
         loop {
             let now = began.elapsed();
-            if is_open && now >= self.duration {
-                let room = (self.depth - running.len()) as u64;
-                tally.unstarted = self.due_by(self.duration).saturating_sub(started + room);
-                is_open = false;
-            }
+            let is_over = now >= self.duration;
             let mut wait = Duration::MAX;
             while is_open && running.len() < self.depth {
                 let due = self.due(started).unwrap_or(now);
-                if due > now {
-                    wait = due.min(self.duration) - now;
+                if due > now || due >= self.duration {
+                    wait = due.min(self.duration).saturating_sub(now);
                     break;
                 }
                 is_open = next()
@@ -66,6 +62,10 @@ impl Load {
                     })
                     .is_some();
                 started += 1;
+            }
+            if is_open && is_over {
+                tally.unstarted = self.due_by(self.duration).saturating_sub(started);
+                is_open = false;
             }
             let ended = match running.is_empty() {
                 true if !is_open => break,

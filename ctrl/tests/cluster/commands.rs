@@ -124,3 +124,44 @@ fn status_bench_and_the_example() {
                     listed: hello/greeting (11 bytes)\n";
     assert_eq!(String::from_utf8_lossy(&output.stdout), expected);
 }
+
+#[test]
+fn bench_runs_each_workload_and_keeps_to_a_rate() {
+    let cluster = Cluster::up("");
+    let bench = |flags: &str| {
+        let figures = cluster.json(&format!("bench --objects 50 --size 300 {flags}"));
+        assert_eq!((&figures["errors"], &figures["transport"]), (&json!(0), &json!("socket")));
+        figures
+    };
+    // There is room for all 256 that come due, however slow the machine is.
+    let burst = "--rate 1000 --seconds 256ms --depth 256";
+    for (flags, kinds) in [
+        ("--workload a", &["read", "update"][..]),
+        ("--workload b --keys uniform", &["read", "update"]),
+        ("--workload c", &["read"]),
+        ("--workload d", &["insert", "read"]),
+        ("--workload e", &["insert", "scan"]),
+        ("--workload f", &["read", "read-modify-write"]),
+        ("--op get --keys zipfian", &["read"]),
+    ] {
+        let figures = bench(&format!("{flags} {burst}"));
+        let found = figures["kinds"].as_object().unwrap();
+        assert!(found.keys().all(|it| kinds.contains(&it.as_str())), "{flags}: {figures}");
+        let counts = found.values().map(|it| it["ops"].as_u64().unwrap());
+        assert_eq!(figures["ops"], counts.sum::<u64>());
+        assert_eq!((&figures["ops"], &figures["unstarted"]), (&json!(256), &json!(0)), "{flags}");
+    }
+    assert!(cluster.total("records_read_total") > 7 * 100);
+
+    // No cluster keeps up with this, so nearly all are left, and the rest wait longer and longer.
+    let swamped = bench("--op put --rate 1000000000 --seconds 200ms --depth 1");
+    let [done, left] = ["ops", "unstarted"].map(|it| swamped[it].as_u64().unwrap());
+    assert_eq!(done + left, 200_000_000);
+    assert!(swamped["p999_us"].as_f64() > Some(190_000.0), "{swamped}");
+
+    assert_eq!(cluster.text("bucket ls"), "demo\n");
+    cluster.fails("bench --workload g", 2, "possible values: a, b, c, d, e, f");
+    cluster.fails("bench --workload a --op get", 2, "cannot be used with");
+    cluster.fails("bench --rate 0", 2, "--rate");
+    cluster.fails("--transport dpdk bench", 2, "needs `memif_ports`");
+}

@@ -10,6 +10,7 @@ mod folders;
 mod growth;
 mod harness;
 mod lookup;
+mod memif;
 mod removal;
 mod repair;
 mod round_trip;

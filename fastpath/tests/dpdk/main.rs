@@ -2,6 +2,7 @@
 //! own, so it needs no root, has no route out, and meets an ordinary user's limits.
 
 mod linux_peer;
+mod memif;
 mod ports;
 mod sharing;
 mod stalls;

@@ -2,7 +2,7 @@
 
 use std::io::Write;
 use std::os::fd::AsFd;
-use std::os::unix::net::{UnixListener, UnixStream};
+use std::os::unix::net::UnixStream;
 
 use bidcast_fastpath::dpdk::DpdkError;
 use bidcast_fastpath::port::BURST;
@@ -69,30 +69,6 @@ fn failures_name_their_cure() {
 }
 
 #[test]
-fn memif_joins_two_ports_and_naps_when_idle() {
-    isolated(|eal| {
-        let folder = tempfile::tempdir().unwrap();
-        let socket = folder.path().join("memif");
-        // What a killed server leaves behind.
-        drop(UnixListener::bind(&socket).unwrap());
-        let open = |server| {
-            let kind = PortKind::Memif { socket: socket.clone(), server };
-            DpdkPort::open(eal, &PortConfig::new(kind, 9000))
-        };
-        let mut server = open(true).unwrap();
-        assert!(open(true).is_err_and(|error| error.to_string().contains("is in use")));
-        until("frames to be dropped for want of a peer", || offer(&mut server, 0, 64));
-        let client = open(false).unwrap();
-        until("the link", || server.link_is_up() && client.link_is_up());
-
-        let mut server = Node::new(server, 1, 9000, Some(7));
-        let mut client = Node::new(client, 2, 9000, Some(7));
-        exchange(&mut server, &mut client);
-        assert!(idle_share(server.host.port_mut()) < 0.05);
-    });
-}
-
-#[test]
 fn af_packet_rings_fit_the_lock_limit_and_count_overflow() {
     isolated(|eal| {
         veth("near", "far", 9000);
@@ -132,7 +108,7 @@ fn af_packet_ignores_what_leaves_its_interface() {
 }
 
 /// `wait` sleeps its time out, and ends at once for a frame from `peer` or another descriptor.
-fn check_waking(port: &mut DpdkPort, mut peer: DpdkPort) {
+pub fn check_waking(port: &mut DpdkPort, mut peer: DpdkPort) {
     assert!(idle_share(port) < 0.01);
     let start = Instant::now();
     port.wait(None, Duration::from_micros(300));
