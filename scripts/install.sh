@@ -137,7 +137,7 @@ install_for() {
             "${base_packages[*]} and Rust $rust_version, and use cargo"
     local packages=("${base_packages[@]}") subcommands=()
     if [[ $1 == test ]]; then
-        packages+=(openssl python3-venv shellcheck socat tshark)
+        packages+=(jq openssl python3-venv shellcheck socat tshark)
         subcommands=(fmt clippy)
     fi
     install_packages "${packages[@]}"
