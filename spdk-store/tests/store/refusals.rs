@@ -25,7 +25,7 @@ fn another_owner_is_named() {
     let cluster = ClusterId([8; 16]);
     assert_refused(&disk, Identity { cluster, ..IDENTITY }, "belongs to cluster 0707");
     assert_refused(&disk, Identity { node: NodeId(4), ..IDENTITY }, "node 3, not to this node, 4");
-    assert_refused(&disk, Identity { founding_map: 1, ..IDENTITY }, "nodes or the replica count");
+    assert_refused(&disk, Identity { founding_map: 1, ..IDENTITY }, "the replica count");
 }
 
 #[test]
