@@ -7,14 +7,22 @@ from benchmark.system import Result, System, Work, run
 
 
 class Bidcast(System):
-    promise = "A put is flushed on all three replicas. Every datagram is authenticated"
+    promise = (
+        "A put is flushed on all three replicas. Every datagram is authenticated, and the load "
+        "checks all that it reads. Small gets come from memory, large ones from the disk"
+    )
 
     def __init__(self, folder: Path, port: str) -> None:
         super().__init__(folder)
         self.name, self.port = f"bidcast/{port}", port
-        switch = "the embedded switch, a fourth process" if port == "memif" else "a Linux bridge"
-        self.transport = f"UDP on DPDK's {port} through {switch}. The client has a kernel socket"
-        self.ctrl = ("ctrl", "--json", "--config", folder / "client.toml")
+        way = "dpdk" if port == "memif" else "socket"
+        self.transport = (
+            "UDP in shared memory, client included. The switch is a fourth server process"
+            if port == "memif"
+            else f"UDP on DPDK's {port} through a Linux bridge. The client has a kernel socket, "
+            "and the bridge's work on what it sends doesn't count as server CPU"
+        )
+        self.ctrl = ("ctrl", "--json", "--config", folder / "client.toml", "--transport", way)
         self.appliances: list[int] = []
 
     def start(self) -> None:

@@ -100,7 +100,10 @@ class System(ABC):
 
     def spawn(self, *words: object) -> None:
         with (self.folder / "servers.log").open("a") as log:
-            self.servers.append(subprocess.Popen([str(it) for it in words], stdout=log, stderr=log))
+            # The scheduler may share the cores out by session, and each appliance has its own.
+            command = [str(it) for it in words]
+            server = subprocess.Popen(command, stdout=log, stderr=log, start_new_session=True)
+            self.servers.append(server)
 
     def wait_until(self, is_ready: Callable[[], bool]) -> None:
         limit = time.monotonic() + START_SECONDS
