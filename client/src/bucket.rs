@@ -73,7 +73,7 @@ impl Bucket {
 
     /// Gets a whole object into memory.
     pub async fn get(&self, key: &str) -> Result<Bytes, Error> {
-        self.open(key).await?.read(..)?.collect().await
+        self.open(key).await?.into_bytes().await
     }
 
     /// Gets an object's description. Reads from it show this version, whatever is put or

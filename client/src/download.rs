@@ -91,6 +91,15 @@ impl Object {
         })
     }
 
+    /// Reads all of it into memory.
+    pub async fn into_bytes(self) -> Result<Bytes, Error> {
+        if self.extents.is_empty() && self.inline.len() as u64 == self.info.size {
+            return Ok(self.inline);
+        }
+        // On the heap, so that the future of a small get stays small.
+        Box::pin(self.read(..)?.collect()).await
+    }
+
     /// The nodes that have its record and are up, the primary first.
     pub async fn replicas(&self) -> Result<Vec<NodeId>, Error> {
         let address = RecordKey { bucket: self.bucket.id, name: &self.info.key }.address();

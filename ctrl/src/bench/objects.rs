@@ -46,7 +46,7 @@ impl Objects {
             Step::Read(number) => self.read(number).await.map(|()| 1),
             Step::Update(number) => self.update(number).await.map(|()| 1),
             Step::Insert(number) => self.insert(number).await.map(|()| 1),
-            Step::Scan(first, count) => self.scan(first, count).await,
+            Step::Scan(first, count) => Box::pin(self.scan(first, count)).await,
             Step::Modify(number) => {
                 self.read(number).await?;
                 self.update(number).await.map(|()| 2)
@@ -58,7 +58,7 @@ impl Objects {
         let floor = self.ledger.borrow().updated.get(&number).copied();
         let object = self.bucket.open(&key(number)).await?;
         ensure!(Some(object.info().version) >= floor, "object {number} came back stale");
-        let bytes = object.read(..)?.collect().await?;
+        let bytes = object.into_bytes().await?;
         ensure!(self.content.matches(number, &bytes), "object {number} came back changed");
         Ok(())
     }

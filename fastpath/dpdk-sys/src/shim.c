@@ -73,13 +73,28 @@ uint32_t shim_whole_bytes(const struct rte_mbuf *mbuf)
 	return mbuf->pkt_len;
 }
 
+/* From about this size on glibc uses `rep movsb`, which on AMD's processors is slower than vector
+ * stores at filling memory that another process has read. */
+#define COPY_STEP 2048u
+
+static void copy_in_steps(uint8_t *to, const uint8_t *from, uint32_t bytes)
+{
+	for (uint32_t done = 0; done < bytes; done += COPY_STEP) {
+		size_t step = RTE_MIN(bytes - done, COPY_STEP);
+
+		/* A compiler that knows the size to be small would inline the same instruction. */
+		__asm__("" : "+r"(step));
+		memcpy(to + done, from + done, step);
+	}
+}
+
 void shim_copy_out(const struct rte_mbuf *mbuf, uint32_t offset, uint32_t bytes, void *to)
 {
 	for (; mbuf != NULL && bytes > 0; mbuf = mbuf->next) {
 		const uint32_t skipped = RTE_MIN(offset, (uint32_t)mbuf->data_len);
 		const uint32_t taken = RTE_MIN(bytes, mbuf->data_len - skipped);
 
-		memcpy(to, rte_pktmbuf_mtod_offset(mbuf, const uint8_t *, skipped), taken);
+		copy_in_steps(to, rte_pktmbuf_mtod_offset(mbuf, const uint8_t *, skipped), taken);
 		to = (uint8_t *)to + taken;
 		offset -= skipped;
 		bytes -= taken;

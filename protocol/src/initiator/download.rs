@@ -26,6 +26,8 @@ struct Reception {
     member: usize,
     source: NodeId,
     domain: DedupDomain,
+    length: usize,
+    /// Up to the end of the last frame that has come.
     bytes: Vec<u8>,
     frames: Incoming,
     /// The source may send the frames below this one.
@@ -140,8 +142,7 @@ impl Download {
             return Step::Continue;
         };
         let frame_bytes = wire::frame_bytes(io.map.settings().mtu);
-        let added =
-            (from == it.source).then(|| it.frames.add(&mut it.bytes, frame_bytes, index, bytes));
+        let added = (from == it.source).then(|| it.add(frame_bytes, index, bytes));
         let Some(gaps) = added.flatten() else { return Step::Continue };
         let venue = Venue::of(io.map, &self.id);
         it.heard = io.now;
@@ -223,9 +224,9 @@ impl Download {
                 io.expect_answer();
                 let frames =
                     Incoming::new(frame_count(length, wire::frame_bytes(io.map.settings().mtu)));
-                let (bytes, heard) = (vec![0; length], io.now);
+                let (bytes, heard) = (Vec::with_capacity(length), io.now);
                 let reception =
-                    Reception { member, source, domain, bytes, frames, credit: 0, heard };
+                    Reception { member, source, domain, length, bytes, frames, credit: 0, heard };
                 self.phase = Phase::Receiving(Box::new(reception));
             }
             None if is_complete && round.busy != 0 => {
@@ -249,6 +250,13 @@ impl Download {
 }
 
 impl Reception {
+    /// Zeroing the whole buffer at the start would be one more pass over cold memory.
+    fn add(&mut self, frame_bytes: usize, index: u16, bytes: &[u8]) -> Option<Gaps> {
+        let end = ((usize::from(index) + 1) * frame_bytes).min(self.length);
+        self.bytes.resize(end.max(self.bytes.len()), 0);
+        self.frames.add(&mut self.bytes, frame_bytes, index, bytes)
+    }
+
     fn nack(&self, io: &mut Io<impl Sink>, venue: Venue, gaps: Gaps) {
         if !gaps.is_empty() {
             io.ask(self.source, venue.lane, Request::Pull(self.credit, gaps));
