@@ -26,6 +26,8 @@ pub struct Options {
     pub retry_slots: usize,
     /// The memory of the read cache for records. 0 turns it off.
     pub cache_bytes: usize,
+    /// A value enters that cache when it is committed, and not only when it is read.
+    pub caches_writes: bool,
     /// A checkpoint starts when the log has grown by this much since the last, or by three times
     /// the checkpoint's size if that is more. Each item counts as a KiB more than its length.
     pub tail_bytes: u64,
@@ -46,6 +48,7 @@ impl Options {
             batch_buffers: 32,
             retry_slots: GENERATION_SLOTS,
             cache_bytes: 64 << 20,
+            caches_writes: true,
             tail_bytes: 128 << 20,
             compaction_rate: Rate(100 << 20),
         }
@@ -61,6 +64,8 @@ impl Options {
             batch_buffers: 4,
             retry_slots: 4096,
             cache_bytes: 16 << 10,
+            // So that reads meet the faults of the device.
+            caches_writes: false,
             tail_bytes: 256 << 10,
             ..Self::new(nonce)
         }

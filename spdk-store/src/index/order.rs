@@ -65,6 +65,10 @@ impl Leaf {
                 .then_with(|| keys.key(handle_of(item)).cmp(key))
                 .is_lt()
         };
+        // Keys that count up all land in the last leaf, where the hints tell nothing apart.
+        if self.shared_bytes == 0 && self.items.last().is_some_and(is_before) {
+            return self.items.len();
+        }
         start + self.items[start..].partition_point(is_before)
     }
 

@@ -41,6 +41,11 @@ impl Ledger {
         self.marks_due
     }
 
+    /// The number of undecided entries.
+    pub fn entries(&self) -> usize {
+        self.undecided.len()
+    }
+
     /// The bytes of the undecided items.
     pub fn item_bytes(&self) -> u64 {
         self.item_bytes

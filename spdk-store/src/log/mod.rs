@@ -5,6 +5,7 @@
 
 mod anchor;
 mod ledger;
+mod muster;
 mod zeroing;
 
 pub use anchor::AnchorWriter;
@@ -19,6 +20,8 @@ use crate::queue::{Job, Queue};
 use crate::space::{Hold, Kind, Space};
 use bidcast_protocol::ids::Boot;
 use bidcast_protocol::storage::{LogPosition, StoreError};
+use bidcast_protocol::time::Instant;
+use muster::Muster;
 use std::collections::VecDeque;
 use std::ops::Range;
 use zeroing::Zeroing;
@@ -73,6 +76,7 @@ pub struct Log<Memory> {
     last_position: LogPosition,
     stretch: Stretch,
     zeroing: Zeroing,
+    muster: Muster,
 }
 
 impl<Memory: AsRef<[u8]> + AsMut<[u8]>> Log<Memory> {
@@ -96,6 +100,7 @@ impl<Memory: AsRef<[u8]> + AsMut<[u8]>> Log<Memory> {
             last_position,
             stretch,
             zeroing: Zeroing::new(&tail),
+            muster: Muster::default(),
         }
     }
 
@@ -183,12 +188,24 @@ impl<Memory: AsRef<[u8]> + AsMut<[u8]>> Log<Memory> {
         (std::mem::take(&mut self.stretch), self.tail)
     }
 
-    /// Writes the next batch, unless one is being written.
-    pub fn submit<D: Device<Memory = Memory>>(&mut self, queue: &mut Queue<D>, space: &mut Space) {
+    /// When to submit again, if a batch is held back.
+    pub fn deadline(&self) -> Instant {
+        self.muster.deadline()
+    }
+
+    /// Writes the next batch, unless one is being written. It may wait for more entries to join
+    /// those that are `undecided`.
+    pub fn submit<D: Device<Memory = Memory>>(
+        &mut self,
+        queue: &mut Queue<D>,
+        space: &mut Space,
+        now: Instant,
+        undecided: usize,
+    ) {
         if self.writing.is_some() {
             return;
         }
-        if self.sealed.is_empty() && self.is_urgent {
+        if self.sealed.is_empty() && self.is_urgent && !self.muster.holds(now, undecided) {
             self.seal(space, false);
         }
         let is_clear = |batch: &mut Sealed<Memory>| {
@@ -197,13 +214,15 @@ impl<Memory: AsRef<[u8]> + AsMut<[u8]>> Log<Memory> {
         if let Some(Sealed { offset, buffer, progress }) = self.sealed.pop_front_if(is_clear) {
             let range = 0..padded(buffer.payload.end);
             self.writing = Some((progress, offset..offset + range.end as u64));
+            self.muster.handle_started(now);
             queue.transfer(Job::Batch, offset, buffer, range);
             self.zeroing.submit(queue, space.geometry(), &self.tail);
         }
     }
 
     /// The batch that was being written is durable.
-    pub fn handle_written(&mut self) {
+    pub fn handle_written(&mut self, now: Instant) {
+        self.muster.handle_written(now);
         self.durable = self.writing.take().map_or(self.durable, |(progress, _)| progress);
     }
 

@@ -64,6 +64,7 @@ impl<D: Device> Store<D> {
             needs_poll: checkpointer.is_wanted,
             upkeep: Upkeep::new(checkpointer, options, cores),
             cache: Cache::new(options.cache_bytes),
+            caches_writes: options.caches_writes,
             completions: Completions::new(),
             recovered_undecided,
             boot,

@@ -40,7 +40,7 @@ impl<D: Device> Store<D> {
             (_, Err(error)) => self.fail(&error),
             _ if self.failed => {}
             (Job::Batch, Ok(())) => {
-                parts.log.handle_written();
+                parts.log.handle_written(self.now);
                 let sequence = parts.log.durable().sequence;
                 parts.anchor.handle_durable(sequence, self.now);
                 upkeep.compactor.handle_durable(parts);

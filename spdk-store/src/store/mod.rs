@@ -40,6 +40,7 @@ pub struct Store<D: Device> {
     /// Only the first core's store has one.
     keeper: Option<Keeper>,
     cache: Cache,
+    caches_writes: bool,
     completions: Completions<D::Memory>,
     recovered_undecided: Vec<Undecided>,
     boot: Boot,
@@ -93,11 +94,11 @@ impl<D: Device> Store<D> {
         if self.needs_poll {
             return self.now;
         }
-        let Parts { ledger, anchor, .. } = &self.parts;
+        let Parts { ledger, anchor, log, .. } = &self.parts;
         let upkeep = self.upkeep.next_deadline(self.now);
         // A timer that the last poll left overdue waits for a command to finish.
-        let timers = [ledger.marks_due(), anchor.due(), upkeep, self.starved_at].into_iter();
-        let timers = timers.filter(|&due| due > self.now && !self.failed);
+        let timers = [ledger.marks_due(), anchor.due(), log.deadline(), upkeep, self.starved_at];
+        let timers = timers.into_iter().filter(|&due| due > self.now && !self.failed);
         timers.fold(self.device().next_deadline(), Instant::min)
     }
 
@@ -174,7 +175,8 @@ impl<D: Device> Store<D> {
         if parts.log.is_urgent() || parts.ledger.marks_due() <= horizon && has_room() {
             parts.log_marks().unwrap_or_else(|_| parts.log.hurry());
         }
-        parts.log.submit(&mut parts.queue, &mut parts.space);
+        let undecided = if is_syncing { 0 } else { parts.ledger.entries() };
+        parts.log.submit(&mut parts.queue, &mut parts.space, *now, undecided);
         parts.anchor.submit(&mut parts.queue, horizon);
 
         if !parts.chunk_writer.is_starved() || !upkeep.is_idle(&parts.space) {

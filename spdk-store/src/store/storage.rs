@@ -158,6 +158,9 @@ impl<D: Device> Storage for Store<D> {
         let Some(place) = parts.ledger.decide(position, true, self.now) else { return };
         let slot = Slot::for_entry(entry, place);
         slot.inspect(|&slot| parts.raise(entry.key, slot));
+        if self.caches_writes && entry.outcome.verdict == Verdict::Stored {
+            self.cache.insert(place, entry.outcome.version, entry.value);
+        }
         let address = slot.map_or_else(|| entry.key.address(), |slot| slot.address());
         let Entry { request, outcome, .. } = *entry;
         parts.retry_memory.remember(Remembered { request, address, outcome });

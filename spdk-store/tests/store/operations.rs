@@ -156,6 +156,19 @@ fn the_highest_version_wins_in_any_order() {
 }
 
 #[test]
+fn a_record_comes_from_memory_once_it_is_committed() {
+    let mut store = Store::open(small_disk().device(), IDENTITY, Options::new(1)).unwrap();
+    write(&mut store, &stored("a", 1, b"first")).unwrap();
+    let second = stored("a", 2, b"second");
+    let position = store.prepare(&second).unwrap();
+    store.sync().unwrap();
+    let address = key("a").address();
+    assert_eq!(store.read_record(address, key("a"), Token(0)), Ok(Some(&b"first"[..])));
+    store.commit(position, &second);
+    assert_eq!(store.read_record(address, key("a"), Token(0)), Ok(Some(&b"second"[..])));
+}
+
+#[test]
 fn a_record_that_was_read_comes_from_memory_until_it_changes() {
     let mut store = open(&small_disk());
     let (address, token) = (key("a").address(), Token(0));

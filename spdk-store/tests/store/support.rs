@@ -22,8 +22,9 @@ pub const LOG_START: u64 = MIB;
 pub const HEAD_BLOCKS: [u64; 4] = [0, 128 << 10, 512 << 10, 640 << 10];
 pub const STATE_COPIES: [u64; 2] = [256 << 10, 768 << 10];
 
+/// The first read of a value goes to the device, so that it meets what a test has done there.
 pub fn options() -> Options {
-    Options::new(0x0123_4567_89ab_cdef)
+    Options { caches_writes: false, ..Options::new(0x0123_4567_89ab_cdef) }
 }
 
 pub fn small_disk() -> MemoryDisk {
