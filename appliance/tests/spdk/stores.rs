@@ -16,7 +16,7 @@ const CHUNK_BYTES: u32 = 700_001;
 
 fn store<D: Device>(device: D) -> Store<D> {
     let identity = Identity { cluster: ClusterId([7; 16]), node: NodeId(3), founding_map: 99 };
-    Store::open(device, identity, Options::new(1)).unwrap()
+    Store::open(device, identity, Options { caches_writes: false, ..Options::new(1) }).unwrap()
 }
 
 fn key(name: &str) -> RecordKey<'_> {
