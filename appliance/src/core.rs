@@ -1,23 +1,25 @@
-//! Wires a DPDK port and a store to the engine, and turns it.
+//! Turns one core's engine, and lets it sleep.
 
-use crate::config::{Config, Poll};
+use crate::bell::Bell;
+use crate::config::Poll;
 use crate::controller::Link;
 use crate::device::{self, AnyDevice};
-use crate::metrics::{Scrapes, Snapshot};
-use crate::random;
+use crate::metrics::{Scrapes, Snapshot, Tally};
 use crate::uplink::Uplink;
 use anyhow::{Context, Result};
-use bidcast_fastpath::dpdk::Eal;
+use bidcast_fastpath::dpdk::Mbuf;
 use bidcast_fastpath::engine::Engine;
-use bidcast_fastpath::host::Host;
-use bidcast_protocol::ids::{NodeId, Session, ShardSet};
+use bidcast_fastpath::host::{Host, HostConfig};
+use bidcast_fastpath::steering::{Steered, Steering};
+use bidcast_protocol::ids::NodeId;
 use bidcast_protocol::node::Node;
-use bidcast_protocol::storage::Storage;
 use bidcast_protocol::time::{Duration, Instant, nanos};
 use bidcast_protocol::wire::NodeStatus;
+use crossbeam_queue::ArrayQueue;
 use rustix::time::{ClockId, clock_gettime};
-use spdk_store::{DeviceSet, Options, Store};
+use spdk_store::{DeviceSet, Store};
 use std::os::fd::{AsFd, OwnedFd};
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 /// How long a core that has a CPU of its own goes on polling after its last work. One that shares
@@ -25,114 +27,150 @@ use std::sync::atomic::{AtomicBool, Ordering};
 const SPIN: Duration = Duration::from_micros(200);
 /// How often the node's state is looked at, to log its changes.
 const REVIEW_EVERY: Duration = Duration::from_millis(500);
+/// How often a core after the first posts its numbers.
+const TALLY_EVERY: Duration = Duration::from_millis(10);
+
+/// What a core is made of, besides its port. It can be sent to the core's thread.
+pub struct Outfit {
+    pub node: Node<Store<DeviceSet<AnyDevice>>>,
+    pub steering: Steering<Mbuf>,
+    pub bell: Arc<Bell>,
+    pub host: HostConfig,
+    pub spin: Duration,
+    /// The [`uptime`] that all cores count their time from.
+    pub started: Duration,
+}
+
+/// What a core does between its turns.
+pub enum Duties<'a> {
+    First(Box<First<'a>>),
+    /// It posts its numbers here.
+    Later(&'a ArrayQueue<Tally>),
+}
+
+pub struct First<'a> {
+    scrapes: &'a Scrapes,
+    controller: Option<Link>,
+    /// Where each later core posts its numbers, and the latest that were taken.
+    tallies: Vec<(&'a ArrayQueue<Tally>, Tally)>,
+    reviewed: Option<NodeStatus>,
+}
+
+impl<'a> Duties<'a> {
+    pub fn first(
+        scrapes: &'a Scrapes,
+        controller: Option<Link>,
+        tallies: &'a [ArrayQueue<Tally>],
+    ) -> Self {
+        let tallies = tallies.iter().map(|it| (it, Tally::default())).collect();
+        Self::First(Box::new(First { scrapes, controller, tallies, reviewed: None }))
+    }
+}
 
 pub struct Core {
-    engine: Engine<Uplink, DeviceSet<AnyDevice>>,
-    /// Readable while a device has a completion.
-    completions: Option<OwnedFd>,
-    controller: Option<Link>,
+    engine: Engine<Steered<Uplink>, DeviceSet<AnyDevice>>,
+    /// Only where there are other cores.
+    bell: Option<Arc<Bell>>,
+    /// Readable while a device has a completion, or the bell rings.
+    alarms: Option<OwnedFd>,
     started: Duration,
     spin: Duration,
     turns: u64,
     busy: Duration,
-    reviewed: Option<NodeStatus>,
-    next_review: Instant,
+    next_chore: Instant,
 }
 
 impl Core {
-    pub fn start(config: Config) -> Result<Self> {
-        let identity = config.identity();
-        let Config { node, map, secret, port, host, devices, poll, cpu, tuning, openflow, .. } =
-            config;
-        // Its threads start before DPDK pins this one, which they would inherit.
-        let controller = openflow.map(|it| Link::start(it, &map)).transpose()?;
-        let mut options = Options::new(u64::from_le_bytes(random()?));
-        options.chunk_bytes_max = map.settings().chunk_bytes;
-        let mut needs = port.needs(cpu);
-        devices.add_needs(&mut needs, &options);
-        let eal = Eal::init(&needs)?;
-        let stores = Store::open_cores(devices.open(true)?, &[ShardSet::ALL], identity, options);
-        let store = stores.context("can't open the store")?.remove(0);
-        let completions = device::watch(store.device().members())?;
-        let usage = store.usage();
-        tracing::info!(usage.records, usage.chunks, usage.free_bytes, "the store is open");
-
-        let port = Uplink::open(eal, port)?;
-        let (ring_bytes, window_bytes) = (port.ring_bytes(), map.settings().window_bytes);
-        if ring_bytes < window_bytes as usize {
-            tracing::warn!(
-                ring_bytes,
-                window_bytes,
-                "the receive ring is smaller than the window, so bursts may be lost"
-            );
-        }
-        let node = Node::new(node, map, tuning, (secret, Session(random()?)), store)
-            .context("can't read the node's state")?;
-        let engine = Engine::new(Host::new(port, host, Instant(0))?, node, Instant(0))?;
-        let spin = spin(poll, cpu);
-        let (started, busy, next_review) = (uptime(), Duration::ZERO, Instant(0));
-        Ok(Self {
-            engine,
-            completions,
-            controller,
-            started,
-            spin,
-            turns: 0,
-            busy,
-            reviewed: None,
-            next_review,
-        })
+    pub fn new(outfit: Outfit, port: Uplink) -> Result<Self> {
+        let Outfit { node, steering, bell, host, spin, started } = outfit;
+        let bell = (node.core().count > 1).then_some(bell);
+        let alarms =
+            device::watch(node.storage().device().members(), bell.as_deref().map(AsFd::as_fd))?;
+        let has_queue = port.has_queue();
+        let host = Host::new(Steered::new(port, has_queue, steering), host, Instant(0))?;
+        let (engine, (turns, busy, next_chore)) =
+            (Engine::new(host, node, Instant(0))?, Default::default());
+        Ok(Self { engine, bell, alarms, started, spin, turns, busy, next_chore })
     }
 
     /// Serves until `stop` is set, and then writes a checkpoint, for a quick next start.
-    pub fn run(mut self, stop: &AtomicBool, scrapes: &Scrapes) -> Result<()> {
-        tracing::info!("serving");
+    pub fn run(mut self, stop: &AtomicBool, mut duties: Duties) -> Result<()> {
         let (mut last_work, started) = (Instant(0), self.started);
         let clock = move || Instant(nanos(uptime() - started));
         while !stop.load(Ordering::Relaxed) {
-            let switched = self.engine.parts_mut().0.turn(clock);
+            let has_rung = self.bell.as_ref().is_some_and(|bell| bell.has_rung());
+            let switched = self.engine.parts_mut().0.port.turn(clock);
             let turn = self.engine.turn(clock).after(switched);
-            let now = if turn.was_busy { clock() } else { turn.began };
+            let was_busy = turn.was_busy || has_rung;
+            let now = if was_busy { clock() } else { turn.began };
             self.turns += 1;
-            scrapes.answer(|| self.snapshot(now));
-            if let Some(controller) = &mut self.controller {
-                controller.exchange(now, self.engine.node_mut());
-            }
-            if now >= self.next_review {
-                self.review(now);
-            }
-            if turn.was_busy {
+            self.attend(now, &mut duties);
+            if was_busy {
                 self.busy += now - turn.began;
                 last_work = now;
             } else if now - last_work >= self.spin && now < turn.deadline {
-                let completions = self.completions.as_ref().map(AsFd::as_fd);
-                self.engine.parts_mut().0.wait(completions, turn.deadline - now);
+                self.sleep(turn.deadline - now);
             }
         }
         self.engine.parts_mut().1.checkpoint().context("can't flush the store")
     }
 
-    fn snapshot(&mut self, now: Instant) -> Snapshot {
-        let (port, switch) = self.engine.parts_mut().0.statistics();
-        let (host, node) = (self.engine.host(), self.engine.node());
-        Snapshot {
-            port,
-            switch,
-            host: host.counters(),
+    fn sleep(&mut self, timeout: Duration) {
+        let Self { engine, bell, alarms, .. } = self;
+        let mut sleep =
+            || engine.parts_mut().0.port.wait(alarms.as_ref().map(AsFd::as_fd), timeout);
+        match bell {
+            Some(bell) => bell.sleep(sleep),
+            None => sleep(),
+        }
+    }
+
+    fn attend(&mut self, now: Instant, duties: &mut Duties) {
+        match duties {
+            Duties::First(first) => {
+                first.scrapes.answer(|| self.snapshot(now, &mut first.tallies));
+                if let Some(controller) = &mut first.controller {
+                    controller.exchange(now, self.engine.node_mut());
+                }
+                if now >= self.next_chore {
+                    self.next_chore = now + REVIEW_EVERY;
+                    self.review(now, &mut first.reviewed);
+                }
+            }
+            Duties::Later(tallies) if now >= self.next_chore => {
+                self.next_chore = now + TALLY_EVERY;
+                tallies.force_push(self.tally());
+            }
+            Duties::Later(_) => {}
+        }
+    }
+
+    fn tally(&self) -> Tally {
+        Tally {
+            host: self.engine.host().counters(),
             stray_datagrams: self.engine.stray_datagrams(),
-            node: *node.counters(),
-            status: node.status(now),
-            id: node.id(),
+            passed_frames: self.engine.host().port().passed_frames,
+            node: *self.engine.node().counters(),
             turns: self.turns,
             busy: self.busy,
         }
     }
 
-    fn review(&mut self, now: Instant) {
-        self.next_review = now + REVIEW_EVERY;
+    fn snapshot(&mut self, now: Instant, others: &mut [(&ArrayQueue<Tally>, Tally)]) -> Snapshot {
+        let (port, switch) = self.engine.parts_mut().0.port.statistics();
+        let (node, mut tally) = (self.engine.node(), self.tally());
+        for (posted, known) in others {
+            *known = posted.pop().unwrap_or(*known);
+            tally.include(known);
+        }
+        let (status, id, cores) = (node.status(now), node.id(), node.core().count);
+        Snapshot { port, switch, tally, status, id, cores }
+    }
+
+    fn review(&self, now: Instant, reviewed: &mut Option<NodeStatus>) {
         let status = self.engine.node().status(now);
         let NodeStatus { epoch, is_leased, fitness, unreachable, usage, progress, .. } = &status;
-        if let Some(old) = &self.reviewed {
+        if let Some(old) = reviewed {
             if old.epoch != *epoch {
                 let map = self.engine.node().map();
                 let down: Vec<_> = map
@@ -155,7 +193,7 @@ impl Core {
                 tracing::error!(usage.errors, "the store has met device or checksum errors");
             }
         }
-        self.reviewed = Some(status);
+        *reviewed = Some(status);
     }
 }
 

@@ -1,11 +1,13 @@
 //! The Bidcast storage daemon.
 #![forbid(unsafe_code)]
 
+mod bell;
 mod config;
 mod controller;
 mod core;
 mod device;
 mod metrics;
+mod node;
 mod offline;
 mod switch;
 mod uplink;
@@ -133,7 +135,7 @@ fn serve(config: Config) -> Result<()> {
     tracing::info!("starting {config}");
     // Its thread starts before DPDK pins this one, which later threads would inherit.
     let scrapes = metrics::serve(config.metrics_listen)?;
-    core::Core::start(config)?.run(&stop, &scrapes)?;
+    node::run(config, &stop, &scrapes)?;
     tracing::info!("stopped");
     Ok(())
 }

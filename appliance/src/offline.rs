@@ -35,8 +35,8 @@ pub fn fsck(config: Option<&Config>, paths: Vec<PathBuf>, json: bool) -> Result<
 fn open(devices: &Devices, may_create: bool) -> Result<Vec<Member<AnyDevice>>> {
     if devices.need_dpdk() {
         let mut needs = EalConfig::default();
-        devices.add_needs(&mut needs, &Options::new(0));
+        devices.add_needs(&mut needs, &Options::new(0), 1);
         Eal::init(&needs)?;
     }
-    devices.open(may_create)
+    devices.open(may_create, 1)
 }

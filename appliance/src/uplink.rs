@@ -1,18 +1,22 @@
-//! What a storing node's host stack sits on: one port, or the LOCAL port of its own switch.
+//! What a storing node's host stack sits on: one port, the LOCAL port of its own switch, or on a
+//! later core its part of either.
 
 use crate::config::Attachment;
 use crate::metrics::SwitchSnapshot;
 use crate::switch::Embedded;
 use anyhow::Result;
-use bidcast_fastpath::dpdk::{DpdkPort, Eal, Mbuf, PortStatistics};
+use bidcast_fastpath::dpdk::{CoreQueue, DpdkPort, Eal, Mbuf, PortStatistics};
 use bidcast_fastpath::engine::Turn;
 use bidcast_fastpath::port::{Burst, MacAddress, Port};
+use bidcast_protocol::ids::Core;
+use bidcast_protocol::map::ClusterMap;
 use bidcast_protocol::time::{Duration, Instant};
 use std::os::fd::BorrowedFd;
 
 pub enum Uplink {
     Port(Box<DpdkPort>),
     Switch(Box<Embedded>),
+    Queue(CoreQueue),
 }
 
 impl Uplink {
@@ -23,10 +27,29 @@ impl Uplink {
         })
     }
 
+    /// The parts of the cores after the first. A switch runs on the first alone.
+    pub fn share_out(&mut self, map: &ClusterMap, count: u8) -> Vec<CoreQueue> {
+        let port = match self {
+            Self::Port(port) => Some(&mut **port),
+            Self::Switch(switch) => switch.port.ports_mut().next(),
+            Self::Queue(_) => None,
+        };
+        let Some(port) = port.filter(|_| count > 1) else { return Vec::new() };
+        match port.steer(Core { index: 0, count }, map.udp_ports()) {
+            Ok(()) => tracing::info!("the NIC steers frames to {count} cores"),
+            Err(cause) => tracing::info!("steering frames to {count} cores in software: {cause}"),
+        }
+        (1..count).map(|index| port.core_queue(index)).collect()
+    }
+
+    pub fn has_queue(&self) -> bool {
+        !matches!(self, Self::Queue(queue) if !queue.has_queue())
+    }
+
     /// Turns the switch, if there is one.
     pub fn turn(&mut self, clock: impl FnOnce() -> Instant) -> Option<Turn> {
         match self {
-            Self::Port(_) => None,
+            Self::Port(_) | Self::Queue(_) => None,
             Self::Switch(switch) => Some(switch.turn(clock())),
         }
     }
@@ -35,6 +58,7 @@ impl Uplink {
         match self {
             Self::Port(port) => port.wait(also, timeout),
             Self::Switch(switch) => switch.wait(also, timeout),
+            Self::Queue(queue) => queue.wait(also, timeout),
         }
     }
 
@@ -43,6 +67,7 @@ impl Uplink {
         match self {
             Self::Port(port) => port.ring_bytes(),
             Self::Switch(switch) => switch.ring_bytes,
+            Self::Queue(_) => 0,
         }
     }
 
@@ -50,6 +75,7 @@ impl Uplink {
     pub fn statistics(&mut self) -> (PortStatistics, Option<SwitchSnapshot>) {
         match self {
             Self::Port(port) => (port.statistics(), None),
+            Self::Queue(_) => Default::default(),
             Self::Switch(switch) => {
                 let snapshot = switch.snapshot();
                 (snapshot.totals(), Some(snapshot))
@@ -64,6 +90,7 @@ macro_rules! delegate {
         match $uplink {
             Uplink::Port(port) => port.$method($($argument),*),
             Uplink::Switch(switch) => switch.port.$method($($argument),*),
+            Uplink::Queue(queue) => queue.$method($($argument),*),
         }
     };
 }

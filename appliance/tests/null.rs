@@ -38,8 +38,21 @@ fn sum(metrics: &str, name: &str) -> f64 {
 
 #[test]
 fn the_loop_counts_and_drops_frames_and_stops_on_sigterm() {
+    let metrics = flood(include_str!("null.toml"));
+    let received = sum(&metrics, "bidcast_port_received_frames_total");
+    assert_eq!(sum(&metrics, "bidcast_frames_dropped_total"), received);
+}
+
+/// The driver has a queue for each core, and no rules to fill them by.
+#[test]
+fn a_second_core_passes_what_its_queue_brings_to_the_first() {
+    let config = include_str!("null.toml").replace("[cluster]", "cores = 2\n[cluster]\nlanes = 2");
+    assert!(sum(&flood(&config), "bidcast_frames_steered_total") > 0.0);
+}
+
+/// Runs the appliance until it serves, and returns its metrics.
+fn flood(config: &str) -> String {
     let folder = tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR")).unwrap();
-    let config = include_str!("null.toml");
     let mut running = Running(appliance(folder.path(), config).spawn().unwrap());
     let mut log = BufReader::new(running.0.stderr.take().unwrap()).lines().map(Result::unwrap);
     let address = log.find_map(|line| Some(line.split_once("http://")?.1.replace("/metrics", "")));
@@ -51,8 +64,6 @@ fn the_loop_counts_and_drops_frames_and_stops_on_sigterm() {
     let metrics = scrapes
         .find(|it| is_serving(it) && sum(it, "bidcast_port_received_frames_total") > 1e4)
         .unwrap();
-    let received = sum(&metrics, "bidcast_port_received_frames_total");
-    assert_eq!(sum(&metrics, "bidcast_frames_dropped_total"), received);
     assert!(metrics.contains("\nbidcast_chunks_stored_total 0\n"));
     assert!(request(&address, "/").starts_with("HTTP/1.1 404"));
 
@@ -63,6 +74,7 @@ fn the_loop_counts_and_drops_frames_and_stops_on_sigterm() {
     let other_cluster = appliance(folder.path(), &config.replace("0011", "ffff")).output().unwrap();
     assert_eq!(other_cluster.status.code(), Some(1));
     assert!(String::from_utf8_lossy(&other_cluster.stderr).contains("cluster 0011"));
+    metrics
 }
 
 #[test]

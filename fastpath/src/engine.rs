@@ -36,7 +36,7 @@ impl Turn {
     }
 }
 
-/// A node on a port and a device.
+/// One of a node's cores, on a port and a device.
 pub struct Engine<P: Port, D: Device> {
     host: Host<P>,
     node: Node<Store<D>>,
@@ -48,9 +48,11 @@ pub struct Engine<P: Port, D: Device> {
 
 impl<P: Port, D: Device> Engine<P, D> {
     /// Joins the node's multicast groups.
-    pub fn new(host: Host<P>, node: Node<Store<D>>, now: Instant) -> Result<Self, HostError> {
-        let (map, epoch) = (node.map(), node.map().epoch());
-        let udp_ports = map.udp_port(Lane(0))..map.udp_port(Lane(map.settings().lanes));
+    pub fn new(mut host: Host<P>, node: Node<Store<D>>, now: Instant) -> Result<Self, HostError> {
+        let (udp_ports, epoch) = (node.map().udp_ports(), node.map().epoch());
+        if node.core().index > 0 {
+            host.keep_quiet();
+        }
         let mut engine = Self { host, node, udp_ports, stray_datagrams: 0, epoch };
         engine.follow_map(now)?;
         Ok(engine)

@@ -7,4 +7,5 @@ pub mod dpdk;
 pub mod engine;
 pub mod host;
 pub mod port;
+pub mod steering;
 pub mod switch;

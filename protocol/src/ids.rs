@@ -71,6 +71,14 @@ impl fmt::Display for ClusterId {
 )]
 pub struct Session(pub [u8; 16]);
 
+impl Session {
+    /// Another session, which is as fresh as this one.
+    pub(crate) fn derive(self, purpose: &str, number: u8) -> Self {
+        let hash = blake3::derive_key(purpose, &[&self.0[..], &[number]].concat());
+        Self(std::array::from_fn(|at| hash[at]))
+    }
+}
+
 /// An operation within its session. A slot carries one operation at a time, in rising sequence.
 #[derive(
     Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize,
@@ -91,6 +99,42 @@ pub struct RequestId {
     pub session: Session,
     /// The operation within it.
     pub call: Call,
+}
+
+/// One of a node's cores. The lanes are dealt to them in turn.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Core {
+    /// Its number, from 0.
+    pub index: u8,
+    /// How many the node has: at least 1, and at most the cluster's lanes.
+    pub count: u8,
+}
+
+impl Core {
+    /// Each of `count` cores.
+    pub fn all(count: u8) -> impl Iterator<Item = Self> {
+        (0..count).map(move |index| Self { index, count })
+    }
+
+    /// The number of the core that serves `lane`.
+    pub fn owner_of(self, lane: Lane) -> usize {
+        (lane.0 % self.count).into()
+    }
+
+    /// Whether it serves `lane`.
+    pub fn owns(self, lane: Lane) -> bool {
+        self.owner_of(lane) == self.index.into()
+    }
+
+    /// Its first lane, which the answers to its own questions come to.
+    pub fn home(self) -> Lane {
+        Lane(self.index)
+    }
+
+    /// The place of `lane` among those of its core.
+    pub fn rank(self, lane: Lane) -> usize {
+        (lane.0 / self.count).into()
+    }
 }
 
 /// A set of shards.

@@ -88,6 +88,25 @@ pub struct Usage {
     pub damaged: u64,
 }
 
+impl std::ops::Add for Usage {
+    type Output = Self;
+
+    /// That of two cores together.
+    fn add(self, other: Self) -> Self {
+        Self {
+            capacity_bytes: self.capacity_bytes + other.capacity_bytes,
+            free_bytes: self.free_bytes + other.free_bytes,
+            live_bytes: self.live_bytes + other.live_bytes,
+            records: self.records + other.records,
+            chunks: self.chunks + other.chunks,
+            errors: self.errors + other.errors,
+            failed: self.failed || other.failed,
+            tombstones: self.tombstones + other.tombstones,
+            damaged: self.damaged + other.damaged,
+        }
+    }
+}
+
 /// What a committed write left under its key.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Content<'a> {
@@ -244,10 +263,11 @@ pub trait Storage {
     /// The chunk, if it is durably stored and not known to be damaged.
     fn chunk(&self, id: &ChunkId) -> Option<ChunkInfo>;
 
-    /// Visits the chunks of all of this store's shards in the order of their ids, from `from`
-    /// inclusive. The flag is set for one that is lost or doubted, which [`Storage::chunk`] hides.
+    /// Visits the chunks of `shards` in the order of their ids, from `from` inclusive. The
+    /// flag is set for one that is lost or doubted, which [`Storage::chunk`] hides.
     fn scan_chunks(
         &self,
+        shards: ShardSet,
         from: &ChunkId,
         visit: &mut dyn FnMut(ChunkInfo, bool) -> ControlFlow<()>,
     );

@@ -13,7 +13,7 @@ pub(crate) fn check_copies(world: &World) -> Result<(), String> {
     let map = world.map();
     let mut records = BTreeMap::<OwnedKey, Vec<_>>::new();
     let mut chunks = BTreeMap::<ChunkId, Vec<NodeId>>::new();
-    for node in world.map().nodes().iter().filter_map(|it| world.node(it.id)) {
+    for node in world.map().nodes().iter().flat_map(|it| world.cores(it.id)) {
         node.storage().scan(ShardSet::ALL, OwnedKey::default().view(), &mut |key, info| {
             if info.summary.is_some() {
                 records.entry(key.into()).or_default().push((
@@ -24,7 +24,7 @@ pub(crate) fn check_copies(world: &World) -> Result<(), String> {
             }
             ControlFlow::Continue(())
         });
-        node.storage().scan_chunks(&ChunkId::first_at(0), &mut |chunk, is_lost| {
+        node.storage().scan_chunks(ShardSet::ALL, &ChunkId::first_at(0), &mut |chunk, is_lost| {
             chunks.entry(chunk.id).or_default().extend((!is_lost).then_some(node.id()));
             ControlFlow::Continue(())
         });
@@ -49,12 +49,8 @@ pub(crate) fn check_copies(world: &World) -> Result<(), String> {
 
 /// Checks that nothing is left but the record of one bucket.
 pub(crate) fn check_empty(world: &World) -> Result<(), String> {
-    let usages = world
-        .map()
-        .nodes()
-        .iter()
-        .filter_map(|it| world.node(it.id))
-        .map(|it| it.storage().usage());
+    let usages =
+        world.map().nodes().iter().flat_map(|it| world.cores(it.id)).map(|it| it.storage().usage());
     let left: Vec<_> = usages.map(|it| (it.records, it.tombstones, it.chunks)).collect();
     match left.iter().all(|&(records, tombstones, chunks)| records <= 1 && tombstones + chunks == 0)
     {

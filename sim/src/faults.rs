@@ -22,9 +22,10 @@ impl World {
     pub fn kill(&mut self, node: NodeId) {
         let program = std::mem::replace(&mut self.stations[index(node)].program, Program::Off);
         self.network.switches.iter_mut().for_each(|switches| switches.kill(node));
-        if let Program::Node(engine) = program {
+        let Program::Node(appliance) = program else { return };
+        for core in appliance.cores() {
             for &event in Event::ALL {
-                self.past_events[event as usize] += engine.node().counters().get(event);
+                self.past_events[event as usize] += core.counters().get(event);
             }
         }
     }
@@ -51,6 +52,16 @@ impl World {
     pub fn set_paused(&mut self, machine: Machine, is_paused: bool) {
         let (station, now) = (self.station(machine), self.now());
         (self.stations[station].is_paused, self.stations[station].deadline) = (is_paused, now);
+    }
+
+    /// Stops the last of a node's cores for `duration`, while the first goes on. 0 lets it go on.
+    pub fn stall_core(&mut self, node: NodeId, duration: Duration) {
+        let now = self.now();
+        let station = &mut self.stations[index(node)];
+        if let Program::Node(appliance) = &mut station.program {
+            appliance.stall_last_core(station.clock.read(now) + duration);
+            station.deadline = now;
+        }
     }
 
     /// Moves a machine's clock forward by `jump`, and sets its rate.

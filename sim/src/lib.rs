@@ -5,6 +5,7 @@
 //! chance comes from one seed, so a seed replays a run exactly.
 #![forbid(unsafe_code)]
 
+mod appliance;
 mod audit;
 mod clock;
 mod faults;
@@ -14,6 +15,7 @@ mod network;
 mod operator;
 mod register;
 mod reshape;
+pub mod rig;
 mod scenario;
 mod setup;
 mod station;
@@ -22,6 +24,7 @@ mod switches;
 mod workload;
 mod world;
 
+pub use appliance::SimNode;
 pub use clock::Timer;
 pub use faults::Machine;
 pub use history::{Action, Demand, History, Value, Violation};

@@ -297,8 +297,9 @@ fn setup(random: &mut Rng) -> Setup {
     settings.chunk_acks = pick(random, &[None, None, Some(settings.replicas.min(2))]);
     settings.chunk_bytes = pick(random, &[16 << 10, 50_000, 64 << 10]);
     settings.window_bytes = pick(random, &[64 << 10, 2 << 20]);
-    settings.lanes = pick(random, &[1, 1, 3]);
+    settings.lanes = pick(random, &[1, 1, 2, 4]);
     settings.group_budget = pick(random, &[2, 1024, 1024]);
+    (setup.cores, setup.varies_cores) = (settings.lanes, true);
     setup.domains = pick(random, &[u16::MAX, u16::MAX, nodes.min(settings.replicas.into())]);
     setup.disk_bytes =
         if nodes <= 4 && random.u8(..12) == 0 { SMALL_DISK_BYTES } else { 4 * SMALL_DISK_BYTES };

@@ -21,6 +21,10 @@ pub struct Setup {
     pub settings: Settings,
     /// The switches, in the `openflow` fabric.
     pub wiring: Wiring,
+    /// The cores of each node, at most the cluster's lanes.
+    pub cores: u8,
+    /// At each start, a node takes any number of cores up to that.
+    pub varies_cores: bool,
     /// The size of each founder's disk.
     pub disk_bytes: u64,
     /// The speed of each disk.
@@ -45,6 +49,8 @@ impl Setup {
             domains: u16::MAX,
             settings: Settings::default(),
             wiring: Wiring::default(),
+            cores: 1,
+            varies_cores: false,
             disk_bytes: 1 << 30,
             disk_speed,
             has_small_stores: false,

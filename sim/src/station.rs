@@ -1,14 +1,14 @@
 //! What is plugged into the switch: nodes with their ports, and clients with their transports.
 
+use crate::appliance::Appliance;
 use crate::clock::Clock;
 use bidcast_client::{Driver, Transport};
-use bidcast_fastpath::engine::{Engine, HostSink};
+use bidcast_fastpath::engine::HostSink;
 use bidcast_fastpath::host::Host;
 use bidcast_fastpath::port::{Burst, MacAddress, Port};
 use bidcast_protocol::ids::{Epoch, Lane};
-use bidcast_protocol::time::{Duration, Instant};
+use bidcast_protocol::time::Instant;
 use bidcast_protocol::wire::Sink;
-use spdk_store::MemoryDevice;
 use std::cell::RefCell;
 use std::collections::VecDeque;
 use std::net::{Ipv4Addr, SocketAddrV4};
@@ -22,7 +22,7 @@ const PAUSED_FRAMES: usize = 256;
 
 pub(crate) enum Program {
     Off,
-    Node(Box<Engine<SimPort, MemoryDevice>>),
+    Node(Appliance),
     Client(Box<Driver<SimTransport>>),
 }
 
@@ -61,10 +61,12 @@ impl Station {
         let is_due = self.deadline <= world_now || !self.port.cable.borrow().inbound.is_empty();
         let wait = match &mut self.program {
             _ if self.is_paused => return false,
-            Program::Node(engine) if is_due => match engine.turn(|| self.clock.read(world_now)) {
-                turn if turn.was_busy => Duration::ZERO,
-                turn => self.clock.world_time(turn.deadline - turn.began),
-            },
+            Program::Node(appliance) if is_due => {
+                let (has_worked, wait) = appliance.turn(self.clock.read(world_now));
+                let wait = if wait.is_zero() { wait } else { self.clock.world_time(wait) };
+                self.deadline = world_now + wait;
+                return has_worked;
+            }
             Program::Client(driver) => {
                 if !driver.take_news() && !is_due {
                     return false;

@@ -35,6 +35,7 @@ enum Kind {
     Crash,
     Blackout,
     Pause,
+    CoreStall,
     Split,
     Path,
     Clock,
@@ -51,6 +52,7 @@ enum Kind {
 enum Cure {
     Start(NodeId),
     Resume(Machine),
+    Schedule(NodeId),
     Join(Vec<(Machine, Machine)>),
     /// The device works again, and its node is restarted.
     Repair(NodeId),
@@ -83,6 +85,7 @@ impl Storm {
         kinds.extend(
             [LateRules, StaleRules, SwitchRestart, Cable].repeat(2 * usize::from(has_switches)),
         );
+        kinds.extend([CoreStall; 2].into_iter().filter(|_| world.setup().cores > 1));
         random.shuffle(&mut kinds);
         kinds.truncate(random.usize(1..=kinds.len()));
         let machines =
@@ -136,6 +139,10 @@ impl Storm {
             Kind::Pause => {
                 world.set_paused(machine, true);
                 self.cures.push((until, Cure::Resume(machine)));
+            }
+            Kind::CoreStall => {
+                world.stall_core(node, until - world.now());
+                self.cures.push((until, Cure::Schedule(node)));
             }
             Kind::Split => {
                 let (mut side, mut rest) = (vec![Machine::Node(node)], Vec::new());
@@ -235,6 +242,7 @@ impl Storm {
         match cure {
             Cure::Start(node) => world.start(node),
             Cure::Resume(machine) => world.set_paused(machine, false),
+            Cure::Schedule(node) => world.stall_core(node, Duration::ZERO),
             Cure::Join(paths) => {
                 paths.into_iter().for_each(|(from, to)| world.set_cut(from, to, false))
             }
@@ -252,7 +260,8 @@ impl Storm {
 
     fn check_taint(&mut self, world: &World) {
         let Some(victim) = self.victim.filter(|_| self.is_tainted) else { return };
-        let is_anchored = world.node(victim).is_some_and(|node| node.storage().is_anchored());
+        let is_anchored = world.node(victim).is_some()
+            && world.cores(victim).all(|it| it.storage().is_anchored());
         self.is_tainted = !is_anchored || world.disk(victim).will_misdirect();
     }
 

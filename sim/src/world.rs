@@ -1,23 +1,23 @@
 //! A simulated cluster with its clients, and the loop that moves its time.
 
 use crate::Setup;
+use crate::appliance::{Appliance, SimNode, open_stores};
 use crate::clock::{Clock, Timer};
 use crate::faults::Machine;
 use crate::network::{Network, Traffic, Weather};
 use crate::station::{Program, SimPort, SimTransport, Station};
 use crate::switches::Switches;
 use bidcast_client::{Client, Config, Driver, Environment, Error};
-use bidcast_fastpath::engine::Engine;
 use bidcast_fastpath::host::{Host, HostConfig};
 use bidcast_fastpath::port::MacAddress;
 use bidcast_protocol::auth::ClusterSecret;
 use bidcast_protocol::ids::{ClusterId, Epoch, KeyId, Lane, NodeId, Session};
 use bidcast_protocol::map::{ClusterMap, Group, Member, Roster};
-use bidcast_protocol::node::{Event, Node};
+use bidcast_protocol::node::Event;
 use bidcast_protocol::time::{Duration, Instant};
 use futures_executor::LocalPool;
 use futures_util::task::LocalSpawnExt;
-use spdk_store::{Identity, MemoryDevice, MemoryDisk, Options, Store};
+use spdk_store::{Identity, MemoryDisk, Options};
 use std::cell::Cell;
 use std::fmt;
 use std::net::{Ipv4Addr, SocketAddrV4};
@@ -145,17 +145,23 @@ impl World {
         &self.disks[index(node)].0
     }
 
-    /// A node, if it runs.
-    pub fn node(&self, node: NodeId) -> Option<&Node<Store<MemoryDevice>>> {
-        match &self.stations[index(node)].program {
-            Program::Node(engine) => Some(engine.node()),
+    /// A node's first core, if it runs.
+    pub fn node(&self, node: NodeId) -> Option<&SimNode> {
+        self.cores(node).next()
+    }
+
+    /// A node's cores, if it runs.
+    pub fn cores(&self, node: NodeId) -> impl Iterator<Item = &SimNode> {
+        let running = match &self.stations[index(node)].program {
+            Program::Node(appliance) => Some(appliance.cores()),
             _ => None,
-        }
+        };
+        running.into_iter().flatten()
     }
 
     /// How often `event` has happened on all nodes, in all their lives.
     pub fn count(&self, event: Event) -> u64 {
-        let living = self.node_ids().filter_map(|id| self.node(id));
+        let living = self.node_ids().flat_map(|id| self.cores(id));
         living.map(|node| node.counters().get(event)).sum::<u64>()
             + self.past_events[event as usize]
     }
@@ -201,7 +207,9 @@ impl World {
         let options = if self.setup.has_small_stores { Options::small } else { Options::new };
         let mut options = options(self.random.u64(..));
         options.chunk_bytes_max = map.settings().chunk_bytes;
-        let store = match Store::open(self.disk(node).device(), identity, options) {
+        let most = self.setup.cores;
+        let cores = (if self.setup.varies_cores { self.random.u8(1..=most) } else { most }, most);
+        let stores = match open_stores(self.disk(node), &map, cores, identity, options) {
             Err(error) if error.is_damage() => {
                 self.log(format_args!("node {node}: {error}"));
                 self.ruined_disks += 1;
@@ -210,10 +218,9 @@ impl World {
             }
             opened => opened.expect("the store opens"),
         };
-        let (host, now) = self.host(index(node));
-        let running = Node::new(node, map, self.setup.tuning, (SECRET, session), store);
-        let engine = Engine::new(host, running.expect("its state is readable"), now);
-        self.launch(index(node), Program::Node(Box::new(engine.expect("the groups are valid"))));
+        let (plan, link) = ((identity, map, self.setup.tuning), self.link(index(node)));
+        let appliance = Appliance::start(plan, (SECRET, session), stores, link);
+        self.launch(index(node), Program::Node(appliance));
     }
 
     /// Adds a client with a link of its own, and runs until it has connected.
@@ -226,7 +233,8 @@ impl World {
             None => Config::new(seeds.collect(), key),
         };
         let station = self.attach();
-        let (host, now) = self.host(station);
+        let (port, host, now) = self.link(station);
+        let host = Host::new(port, host, now).expect("the address is valid");
         let environment = Environment { session: self.session(), wall_clock_ms: || 0 };
         let (driver, connection) =
             Driver::new(&config, SimTransport { host, now, deadline: now }, environment);
@@ -360,8 +368,8 @@ impl World {
         self.stations.len() - 1
     }
 
-    /// A fresh host stack for a station, and the time on its clock.
-    fn host(&self, station: usize) -> (Host<SimPort>, Instant) {
+    /// A station's port, the settings of its host stack, and the time on its clock.
+    fn link(&self, station: usize) -> (SimPort, HostConfig, Instant) {
         let Station { port, clock, .. } = &self.stations[station];
         let (now, mtu) = (clock.read(self.now), self.setup.settings.mtu);
         let config = HostConfig {
@@ -371,7 +379,7 @@ impl World {
             vlan: None,
             mtu,
         };
-        (Host::new(port.clone(), config, now).expect("the address is valid"), now)
+        (port.clone(), config, now)
     }
 
     fn launch(&mut self, station: usize, program: Program) {

@@ -16,7 +16,8 @@ pub(super) struct File {
     pub(super) secret_file: PathBuf,
     #[serde(default)]
     pub(super) poll: Poll,
-    pub(super) cpu: Option<usize>,
+    pub(super) cores: Option<u8>,
+    pub(super) cpu: Option<toml::Value>,
     pub(super) cluster: Cluster,
     pub(super) port: Port,
     pub(super) store: crate::device::Tables,

@@ -1,6 +1,7 @@
 //! Reads the configuration, and checks all of it before anything is touched.
 
 mod channels;
+mod cores;
 mod file;
 mod openflow;
 mod switch;
@@ -36,11 +37,13 @@ pub struct Config {
     pub port: Attachment,
     pub host: HostConfig,
     pub devices: Devices,
-    /// Only on a voter of the `openflow` fabric.
+    /// Only in the `openflow` fabric.
     pub openflow: Option<crate::controller::Config>,
     pub tuning: Tuning,
     pub poll: Poll,
-    pub cpu: Option<usize>,
+    pub cores: u8,
+    /// One for each core, or none.
+    pub cpus: Vec<usize>,
     pub metrics_listen: SocketAddr,
 }
 
@@ -67,8 +70,13 @@ impl Config {
         let host = HostConfig { address: me.address, prefix_bits, gateway, vlan, mtu };
         host.validate().context("[port]")?;
         let mut port = Attachment::new(file.port, file.switch, &host, &map, folder)?;
-        if let Attachment::Port(port) = &mut port {
-            port.is_promiscuous = map.settings().rings.is_some();
+        let (cores, cpus) = cores::check(file.cores, file.cpu, map.settings().lanes)?;
+        match &mut port {
+            Attachment::Port(port) => {
+                (port.is_promiscuous, port.cores) = (map.settings().rings.is_some(), cores);
+            }
+            // A switch's LOCAL port takes its buffers from the first one.
+            Attachment::Switch(switch) => switch.ports[0].cores = cores,
         }
         let openflow = openflow::check(file.openflow, &map, node, folder).context("[openflow]")?;
 
@@ -84,7 +92,8 @@ impl Config {
                 .context("[placement]")?,
             openflow,
             poll: file.poll,
-            cpu: file.cpu,
+            cores,
+            cpus,
             node,
             map,
             port,

@@ -7,7 +7,6 @@ use anyhow::{Context, Result, anyhow, bail, ensure};
 use bidcast_fastpath::dpdk::{EalConfig, PortConfig, PortKind};
 use bidcast_fastpath::host::HostConfig;
 use bidcast_fastpath::port::MacAddress;
-use bidcast_protocol::ids::Lane;
 use bidcast_protocol::map::ClusterMap;
 use openflow_agent::channel::{Endpoint, TlsFiles};
 use openflow_agent::switch::{FailMode, Sizes};
@@ -152,7 +151,7 @@ impl Attachment {
         port(file::Port { kind: Kind::Null, ..local }, host.mtu, folder).context("[port]")?;
         let mut switch = table.check(folder).context("[switch]")?;
         switch.address = Some((host.address, host.prefix_bits));
-        switch.udp_ports = Some(map.udp_port(Lane(0))..map.udp_port(Lane(map.settings().lanes)));
+        switch.udp_ports = Some(map.udp_ports());
         Ok(Self::Switch(switch.into()))
     }
 

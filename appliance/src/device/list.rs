@@ -8,7 +8,7 @@ use serde::de::value::{MapAccessDeserializer, SeqAccessDeserializer};
 use serde::de::{Deserialize, Deserializer, MapAccess, SeqAccess, Visitor};
 use spdk_store::{Member, Options};
 use std::fmt;
-use std::os::fd::OwnedFd;
+use std::os::fd::{BorrowedFd, OwnedFd};
 use std::path::Path;
 
 /// The tables that name the devices.
@@ -66,8 +66,8 @@ impl Devices {
         !self.0.iter().all(Choice::is_path)
     }
 
-    /// Asks DPDK for their PCI addresses, and for the store's buffers if they need DMA memory.
-    pub fn add_needs(&self, eal: &mut EalConfig, options: &Options) {
+    /// Asks DPDK for their PCI addresses, and for each core's buffers if they need DMA memory.
+    pub fn add_needs(&self, eal: &mut EalConfig, options: &Options, cores: u8) {
         /// The DMA memory beside the chunk buffers: the store's other buffers, and SPDK's queues.
         const OTHER_DMA_MIB: u32 = 64;
 
@@ -76,23 +76,24 @@ impl Devices {
             let buffers = (options.chunk_write_buffers + options.chunk_read_buffers) as u64;
             let chunks_mib = (buffers * u64::from(options.chunk_bytes_max)).div_ceil(1 << 20);
             let needed_mib = u32::try_from(chunks_mib).unwrap_or(u32::MAX);
-            eal.memory_mib =
-                eal.memory_mib.saturating_add(needed_mib).saturating_add(OTHER_DMA_MIB);
+            let needed_mib = needed_mib.saturating_add(OTHER_DMA_MIB).saturating_mul(cores.into());
+            eal.memory_mib = eal.memory_mib.saturating_add(needed_mib);
         }
     }
 
-    /// Opens each with one queue, as its only owner. With `may_create`, a file that is absent and
-    /// has a size is made.
-    pub fn open(&self, may_create: bool) -> Result<Vec<Member<AnyDevice>>> {
-        let open =
-            |it: &Choice| Ok(Member { name: it.to_string(), queues: vec![it.open(may_create)?] });
+    /// Opens each with a queue for each core, as its only owner. With `may_create`, a file that is
+    /// absent and has a size is made.
+    pub fn open(&self, may_create: bool, cores: u8) -> Result<Vec<Member<AnyDevice>>> {
+        let open = |it: &Choice| {
+            Ok(Member { name: it.to_string(), queues: it.open(may_create, cores.into())? })
+        };
         self.0.iter().map(open).collect()
     }
 }
 
-/// One descriptor that is readable while any of `devices` has a completion, if they have any.
-pub fn watch(devices: &[AnyDevice]) -> Result<Option<OwnedFd>> {
-    let descriptors: Vec<_> = devices.iter().filter_map(descriptor).collect();
+/// One descriptor that is readable while any of `devices` has a completion, or `also` is.
+pub fn watch(devices: &[AnyDevice], also: Option<BorrowedFd>) -> Result<Option<OwnedFd>> {
+    let descriptors: Vec<_> = devices.iter().filter_map(descriptor).chain(also).collect();
     let joined = match descriptors[..] {
         [] => return Ok(None),
         [only] => only.try_clone_to_owned(),

@@ -94,16 +94,19 @@ impl Choice {
 
     /// Opens the device as its only owner. For a namespace, DPDK must have been started with what
     /// [`Devices::add_needs`] asked for.
-    #[cfg_attr(not(feature = "spdk"), expect(clippy::useless_conversion))]
-    fn open(&self, may_create: bool) -> Result<AnyDevice> {
+    fn open(&self, may_create: bool, queues: usize) -> Result<Vec<AnyDevice>> {
         match self {
             Self::Path { path, create_bytes } => {
-                Ok(UringDevice::open(path, create_bytes.filter(|_| may_create))?.into())
+                let create_bytes = create_bytes.filter(|_| may_create);
+                let opened = UringDevice::open_queues(path, create_bytes, queues)?;
+                Ok(opened.into_iter().map(AnyDevice::from).collect())
             }
             #[cfg(feature = "spdk")]
             Self::Nvme(config) => {
-                let opened = Controller::open(config).with_context(|| format!("can't open {self}"));
-                Ok(AnyDevice::Spdk(Box::new(opened?.take_queue().context("it has no queue")?)))
+                let opened = Controller::open(&ControllerConfig { queues, ..config.clone() });
+                let mut controller = opened.with_context(|| format!("can't open {self}"))?;
+                let queues = std::iter::from_fn(|| controller.take_queue());
+                Ok(queues.map(|queue| AnyDevice::Spdk(Box::new(queue))).collect())
             }
         }
     }
@@ -162,7 +165,7 @@ mod tests {
             assert!(choose(&format!("{PCIE}{key}")).unwrap_err().contains(words));
         }
         let mut eal = bidcast_fastpath::dpdk::EalConfig::default();
-        Devices(vec![choose(PCIE).unwrap()]).add_needs(&mut eal, &spdk_store::Options::new(0));
+        Devices(vec![choose(PCIE).unwrap()]).add_needs(&mut eal, &spdk_store::Options::new(0), 1);
         assert_eq!((eal.nvme_addresses, eal.pci_addresses), (vec!["0000:5e:00.0".into()], vec![]));
     }
 }

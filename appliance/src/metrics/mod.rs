@@ -4,7 +4,7 @@
 mod series;
 mod switch;
 
-pub use series::Snapshot;
+pub use series::{Snapshot, Tally};
 pub use switch::{LoneSwitchSnapshot, SwitchSnapshot};
 
 use anyhow::{Context, Result};

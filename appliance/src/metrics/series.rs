@@ -9,17 +9,37 @@ use bidcast_protocol::wire::{Fitness, NodeStatus};
 use prometheus::{Counter, Gauge, IntCounterVec, Opts, Registry, Result, TextEncoder};
 use std::time::Duration;
 
-/// A core's numbers at one moment.
+/// What each core counts.
+#[derive(Clone, Copy, Default)]
+pub struct Tally {
+    pub host: host::Counters,
+    pub stray_datagrams: u64,
+    pub passed_frames: u64,
+    pub node: node::Counters,
+    pub turns: u64,
+    pub busy: Duration,
+}
+
+impl Tally {
+    /// Adds another core's.
+    pub fn include(&mut self, other: &Self) {
+        self.host.include_drops(&other.host);
+        self.stray_datagrams += other.stray_datagrams;
+        self.passed_frames += other.passed_frames;
+        self.node.include(&other.node);
+        self.turns += other.turns;
+        self.busy += other.busy;
+    }
+}
+
+/// A node's numbers at one moment.
 pub struct Snapshot {
     pub port: PortStatistics,
     pub switch: Option<SwitchSnapshot>,
-    pub host: host::Counters,
-    pub stray_datagrams: u64,
-    pub node: node::Counters,
+    pub tally: Tally,
     pub status: NodeStatus,
     pub id: NodeId,
-    pub turns: u64,
-    pub busy: Duration,
+    pub cores: u8,
 }
 
 impl Render for Snapshot {
@@ -32,10 +52,10 @@ impl Render for Snapshot {
         };
         count(
             "loop_busy_seconds",
-            "Time in turns of the loop that did work",
-            self.busy.as_secs_f64(),
+            "Time in turns of the loop that did work, on all cores",
+            self.tally.busy.as_secs_f64(),
         )?;
-        let events = Event::ALL.iter().map(|&event| (event.describe(), self.node.get(event)));
+        let events = Event::ALL.iter().map(|&event| (event.describe(), self.tally.node.get(event)));
         for ((name, help), value) in events.chain(self.counters()) {
             count(name, help, value as f64)?;
         }
@@ -46,8 +66,8 @@ impl Render for Snapshot {
         }
         let options = Opts::new("frames_dropped_total", "Frames that the host stack dropped");
         let drops = IntCounterVec::new(options, &["reason"])?;
-        let reasons = self.host.drops().map(|(reason, count)| (reason.name(), count));
-        for (reason, count) in reasons.chain([("other_port", self.stray_datagrams)]) {
+        let reasons = self.tally.host.drops().map(|(reason, count)| (reason.name(), count));
+        for (reason, count) in reasons.chain([("other_port", self.tally.stray_datagrams)]) {
             drops.get_metric_with_label_values(&[reason])?.inc_by(count);
         }
         registry.register(Box::new(drops))?;
@@ -58,9 +78,10 @@ impl Render for Snapshot {
 
 impl Snapshot {
     fn counters(&self) -> impl Iterator<Item = ((&'static str, &'static str), u64)> {
-        let Self { port, host, status, .. } = self;
+        let Self { port, tally: Tally { host, passed_frames, .. }, status, .. } = self;
         [
-            (("loop_turns", "Turns of the loop"), self.turns),
+            (("loop_turns", "Turns of the loop"), self.tally.turns),
+            (("frames_steered", "Frames that one core passed to another"), *passed_frames),
             (("port_received_frames", "Frames received"), port.received_frames),
             (("port_received_bytes", "Bytes of frames received"), port.received_bytes),
             (("port_sent_frames", "Frames sent"), port.sent_frames),
@@ -88,6 +109,7 @@ impl Snapshot {
             &self.status;
         let takes_puts = *fitness == Fitness::Fit && *is_leased;
         [
+            (("cores", "The cores of the fast path"), self.cores.into()),
             (("epoch", "The number of the cluster map"), epoch.0.into()),
             (("takes_puts", "1 if this node can take puts"), takes_puts.into()),
             (("leased", "1 while this node is admitted and has a lease"), (*is_leased).into()),

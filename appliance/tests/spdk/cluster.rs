@@ -19,7 +19,7 @@ fn kill(cluster: &Path, nodes: usize) {
 
 /// Makes a cluster of dead nodes, and deals them a target's disks of these sector sizes in turn.
 fn prepare(folder: &Path, cluster: &Path, nodes: usize, sector_sizes: &[u32]) -> Target {
-    let info = dev(cluster, &format!("up --nodes {nodes} --store-size 64MiB"));
+    let info = dev(cluster, &format!("up --nodes {nodes} --cores 2 --store-size 64MiB"));
     kill(cluster, nodes);
     // The appliances run in the switch's namespace, so the target listens there.
     let switch = info["switch"]["netns_pid"].as_u64().unwrap();

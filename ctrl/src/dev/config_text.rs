@@ -88,7 +88,7 @@ fn lone_switch_text(settings: &Settings, station: NodeId, metrics: SocketAddr) -
 }
 
 fn node_text(settings: &Settings, node: NodeId, metrics: SocketAddr) -> String {
-    let Settings { id, mtu, replicas, .. } = settings;
+    let Settings { id, cores, mtu, replicas, .. } = settings;
     let chunk_acks = settings.chunk_acks.map(|acks| format!("chunk_acks = {acks}\n"));
     let (device, switch) = if settings.switch.is_ring() {
         ("kind = \"switch\"".into(), switch_text(settings, node, ""))
@@ -115,12 +115,14 @@ failure_domain = "{failure_domain}"
     format!(
         r#"node = {node}
 {address}secret_file = "../{SECRET}"
+cores = {cores}
 
 [cluster]
 id = "{id}"
 fabric = "{fabric}"
 {rings}mtu = {mtu}
 replicas = {replicas}
+lanes = {cores}
 {chunk_acks}chunk_size = "{chunk_size}"
 {founders}{controller}
 [port]

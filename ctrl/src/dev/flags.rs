@@ -21,6 +21,9 @@ pub struct Flags {
     /// The size of each appliance's sparse store file, or sizes to deal to them in turn [default: 16GiB]
     #[arg(long, value_name = "SIZE[,SIZE...]", value_parser = parse_size, value_delimiter = ',')]
     store_size: Option<Vec<u64>>,
+    /// The cores of each appliance, and the cluster's lanes [default: 1]
+    #[arg(long, value_name = "N")]
+    cores: Option<u8>,
     /// The appliances' DPDK driver [default: af_packet]
     #[arg(long)]
     port: Option<PortKind>,
@@ -71,6 +74,7 @@ impl Settings {
             id,
             nodes: flags.nodes.unwrap_or(fewest.max(replicas.into()).max(sized)),
             store_sizes,
+            cores: flags.cores.unwrap_or(1),
             port,
             switch,
             fabric,
@@ -96,6 +100,7 @@ impl Settings {
         let differences = [
             difference("nodes", nodes, self.nodes, |count| count.to_string()),
             difference("store-size", flags.store_size.as_ref(), &self.store_sizes, sizes),
+            difference("cores", flags.cores, self.cores, |count| count.to_string()),
             difference("port", flags.port, self.port, name),
             difference("switch", flags.switch, self.switch, name),
             difference("fabric", flags.fabric, self.fabric, name),
@@ -177,6 +182,8 @@ pub mod tests {
             "--switch embedded --nodes 31",
             "--switch bridge --output-only",
             "--output-only --fabric unicast",
+            "--cores 0",
+            "--cores 17",
             "--mtu 1499",
             "--mtu 9001",
             "--replicas 0",

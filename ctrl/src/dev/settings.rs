@@ -3,7 +3,7 @@
 use super::changes::Changes;
 use super::wiring;
 use bidcast_protocol::ids::NodeId;
-use bidcast_protocol::limits::MTU_MIN;
+use bidcast_protocol::limits::{MTU_MIN, SHARD_COUNT};
 use bidcast_protocol::map;
 use clap::ValueEnum;
 use serde::{Deserialize, Serialize};
@@ -75,6 +75,7 @@ pub struct Settings {
     pub nodes: u16,
     /// Dealt to the nodes in turn.
     pub store_sizes: Vec<u64>,
+    pub cores: u8,
     pub port: PortKind,
     pub switch: SwitchKind,
     pub fabric: FabricKind,
@@ -124,6 +125,9 @@ impl Settings {
         shared.validate().map_err(|error| format!("--{}", error.to_string().replace('_', "-")))?;
         if !(1..=NODES_MAX).contains(&self.nodes) {
             return Err(format!("--nodes is {}, but must be from 1 to {NODES_MAX}", self.nodes));
+        }
+        if !(1..=SHARD_COUNT).contains(&self.cores) {
+            return Err(format!("--cores is {}, but must be from 1 to {SHARD_COUNT}", self.cores));
         }
         if self.last_node().max(self.room()) > self.nodes_max() {
             return Err(format!("--switch {switch} has ports for {} nodes only", self.nodes_max()));

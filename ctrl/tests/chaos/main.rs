@@ -40,8 +40,8 @@ fn on_open_vswitch() {
 }
 
 #[test]
-fn on_the_embedded_switch() {
-    promises_hold_under_random_faults("--switch embedded");
+fn on_the_embedded_switch_with_two_cores() {
+    promises_hold_under_random_faults("--switch embedded --cores 2");
 }
 
 fn promises_hold_under_random_faults(flags: &str) {

@@ -4,6 +4,7 @@
 mod balance;
 mod collection;
 mod commands;
+mod cores;
 mod failover;
 mod faults;
 mod folders;

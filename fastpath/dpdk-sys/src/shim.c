@@ -3,6 +3,8 @@
 #include <errno.h>
 #include <stdio.h>
 
+#include <rte_flow.h>
+
 static shim_log_sink log_sink;
 
 static ssize_t write_log(void *cookie __rte_unused, const char *text, size_t bytes)
@@ -103,15 +105,40 @@ int shim_configure(uint16_t port, struct rte_mempool *pool, struct shim_setup *s
 	if (setup->send_chains)
 		config.txmode.offloads |= RTE_ETH_TX_OFFLOAD_MULTI_SEGS;
 
-	status = rte_eth_dev_configure(port, setup->receive_queues, 1, &config);
+	if (setup->core_queues > RTE_MIN(info.max_rx_queues, info.max_tx_queues))
+		setup->core_queues = 1;
+	setup->receive_queues = RTE_MAX(setup->receive_queues, setup->core_queues);
+
+	status = rte_eth_dev_configure(port, setup->receive_queues, setup->core_queues, &config);
 	if (status == 0)
 		status = rte_eth_dev_adjust_nb_rx_tx_desc(port, &setup->receive_frames,
 							  &setup->transmit_frames);
 	for (uint16_t queue = 0; status == 0 && queue < setup->receive_queues; queue++)
 		status = rte_eth_rx_queue_setup(port, queue, setup->receive_frames, socket, NULL, pool);
-	if (status == 0)
-		status = rte_eth_tx_queue_setup(port, 0, setup->transmit_frames, socket, NULL);
+	for (uint16_t queue = 0; status == 0 && queue < setup->core_queues; queue++)
+		status = rte_eth_tx_queue_setup(port, queue, setup->transmit_frames, socket, NULL);
 	return status;
+}
+
+int shim_steer(uint16_t port, uint16_t udp_port, uint16_t queue)
+{
+	const struct rte_flow_attr ingress = { .ingress = 1 };
+	const struct rte_flow_item_udp wanted = { .hdr.dst_port = rte_cpu_to_be_16(udp_port) };
+	const struct rte_flow_item_udp mask = { .hdr.dst_port = UINT16_MAX };
+	const struct rte_flow_item pattern[] = {
+		{ .type = RTE_FLOW_ITEM_TYPE_ETH },
+		{ .type = RTE_FLOW_ITEM_TYPE_IPV4 },
+		{ .type = RTE_FLOW_ITEM_TYPE_UDP, .spec = &wanted, .mask = &mask },
+		{ .type = RTE_FLOW_ITEM_TYPE_END },
+	};
+	const struct rte_flow_action_queue target = { .index = queue };
+	const struct rte_flow_action actions[] = {
+		{ .type = RTE_FLOW_ACTION_TYPE_QUEUE, .conf = &target },
+		{ .type = RTE_FLOW_ACTION_TYPE_END },
+	};
+	struct rte_flow_error error;
+
+	return rte_flow_create(port, &ingress, pattern, actions, &error) ? 0 : -RTE_MAX(rte_errno, 1);
 }
 
 uint16_t shim_receive(uint16_t port, uint16_t queue, struct shim_frame *frames, uint16_t room)

@@ -29,6 +29,8 @@ struct shim_frame {
 struct shim_setup {
 	uint16_t mtu;
 	uint16_t receive_queues;
+	/* The cores that get a queue each way: all, or only the first. */
+	uint16_t core_queues;
 	uint16_t receive_frames;
 	uint16_t transmit_frames;
 	bool offload_checksums;
@@ -74,8 +76,11 @@ unsigned int shim_free_frames(const struct rte_mempool *pool);
 /* Marks a UDP packet with a plain IPv4 header at `ip_offset` for both checksum offloads. */
 void shim_request_checksums(struct rte_mbuf *mbuf, uint16_t ip_offset);
 
-/* Gives a stopped port its receive queues and one transmit queue. */
+/* Gives a stopped port its queues. */
 int shim_configure(uint16_t port, struct rte_mempool *pool, struct shim_setup *setup);
+
+/* Has the NIC put UDP datagrams for `udp_port` on a receive queue. */
+int shim_steer(uint16_t port, uint16_t udp_port, uint16_t queue);
 
 /* Receives up to `room` frames, and returns how many. */
 uint16_t shim_receive(uint16_t port, uint16_t queue, struct shim_frame *frames, uint16_t room);

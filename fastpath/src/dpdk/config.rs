@@ -63,13 +63,24 @@ pub struct PortConfig {
     pub lent_frames: Option<u32>,
     /// It takes frames for any address, as a node of the `openflow` fabric must for the rings'.
     pub is_promiscuous: bool,
+    /// The cores that share it, 1 to 16. Each gets buffers, and of a NIC a queue each way.
+    pub cores: u8,
 }
 
 impl PortConfig {
     /// A port with the default address and ring.
     pub fn new(kind: PortKind, mtu: u16) -> Self {
         let (mac, ring_frames, lent_frames) = (None, None, None);
-        Self { kind, mtu, mac, receive_queue: 0, ring_frames, lent_frames, is_promiscuous: false }
+        Self {
+            kind,
+            mtu,
+            mac,
+            receive_queue: 0,
+            ring_frames,
+            lent_frames,
+            is_promiscuous: false,
+            cores: 1,
+        }
     }
 
     /// Makes `ports` those of one switch.
@@ -87,6 +98,9 @@ impl PortConfig {
         let Self { kind, mtu, mac, ring_frames, .. } = self;
         if !MTU_RANGE.contains(mtu) {
             return refuse(format!("the MTU must be 1500 to 9000, not {mtu}"));
+        }
+        if !(1..=16).contains(&self.cores) {
+            return refuse(format!("a port has 1 to 16 cores, not {}", self.cores));
         }
         if let Some(mac) = mac.filter(|mac| !mac.is_unicast()) {
             return refuse(format!("{mac} is not a unicast MAC address"));

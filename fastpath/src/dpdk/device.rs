@@ -7,7 +7,7 @@ use std::os::fd::{AsFd, OwnedFd};
 use std::os::unix::fs::FileTypeExt;
 use std::os::unix::net::UnixStream;
 use std::path::Path;
-use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use dpdk_sys as sys;
 
@@ -18,6 +18,7 @@ use super::transmit_ring::TransmitRing;
 use super::{DpdkError, Eal, Pool, PortConfig, PortKind};
 use crate::host::{QUEUE_FRAMES, WAITING_FRAMES};
 use crate::port::MacAddress;
+use crate::steering::RING_FRAMES;
 
 pub(super) const NIC_TRANSMIT_FRAMES: u16 = 1024;
 /// Virtual drivers keep their rings outside the pool, whatever they are asked for.
@@ -29,17 +30,24 @@ const SPARE_FRAMES: usize = 1024;
 pub(super) fn pool_frames(config: &PortConfig) -> u32 {
     let setup = wanted_setup(config);
     let rings = usize::from(setup.receive_frames) + usize::from(setup.transmit_frames);
-    let own = u32::try_from(rings + QUEUE_FRAMES + WAITING_FRAMES + SPARE_FRAMES);
+    let (cores, of_core) =
+        (usize::from(config.cores), QUEUE_FRAMES + WAITING_FRAMES + SPARE_FRAMES);
+    let between_cores = 2 * RING_FRAMES * cores.saturating_sub(1);
+    let own =
+        u32::try_from(rings * usize::from(setup.core_queues) + cores * of_core + between_cores);
     own.unwrap_or(u32::MAX).saturating_add(config.lent_frames.unwrap_or(0))
 }
 
 fn wanted_setup(config: &PortConfig) -> sys::shim_setup {
     let receive_queues = u16::from(config.receive_queue) + 1;
     let is_switched = config.lent_frames.is_some();
+    let has_queues = matches!(config.kind, PortKind::Pci { .. } | PortKind::Null);
+    let core_queues = if has_queues && !is_switched { config.cores.into() } else { 1 };
     match config.kind {
         PortKind::Pci { .. } => sys::shim_setup {
             mtu: config.mtu,
             receive_queues,
+            core_queues,
             receive_frames: config.wanted_ring_frames(),
             transmit_frames: NIC_TRANSMIT_FRAMES,
             offload_checksums: !is_switched,
@@ -50,6 +58,7 @@ fn wanted_setup(config: &PortConfig) -> sys::shim_setup {
         _ => sys::shim_setup {
             mtu: 1500,
             receive_queues,
+            core_queues,
             receive_frames: VIRTUAL_QUEUE_FRAMES,
             transmit_frames: VIRTUAL_QUEUE_FRAMES,
             offload_checksums: false,
@@ -59,12 +68,12 @@ fn wanted_setup(config: &PortConfig) -> sys::shim_setup {
 }
 
 /// DPDK's control calls are not thread-safe, so they are made under this lock.
-struct Registry {
+pub(super) struct Registry {
     virtual_devices: u32,
     open_ids: Vec<u16>,
 }
 
-fn registry() -> MutexGuard<'static, Registry> {
+pub(super) fn registry() -> MutexGuard<'static, Registry> {
     static REGISTRY: Mutex<Registry> =
         Mutex::new(Registry { virtual_devices: 0, open_ids: Vec::new() });
     REGISTRY.lock().unwrap_or_else(PoisonError::into_inner)
@@ -148,10 +157,12 @@ pub(super) enum Driver {
     Null,
 }
 
-/// A started device with one queue each way.
+/// A started device.
 pub(super) struct Device {
     pub driver: Driver,
-    pub claim: Claim,
+    pub claim: Arc<Claim>,
+    /// A bit for each queue after the first that no core has taken yet.
+    pub spare_queues: u16,
     pub pool: Pool,
     pub mac: MacAddress,
     pub ring_frames: usize,
@@ -197,7 +208,8 @@ impl Device {
         check("read the MAC address", unsafe { sys::rte_eth_macaddr_get(claim.id, &mut address) })?;
         Ok(Self {
             driver: Driver::Polled,
-            claim,
+            claim: Arc::new(claim),
+            spare_queues: (1..setup.core_queues).fold(0, |all, queue| all | 1 << queue),
             pool,
             mac: MacAddress(address.addr_bytes),
             ring_frames: setup.receive_frames.into(),

@@ -21,6 +21,7 @@ mod linux;
 mod pci;
 mod pool;
 mod port;
+mod queues;
 mod sleep;
 mod transmit_ring;
 
@@ -29,3 +30,4 @@ pub use self::eal::{Eal, EalConfig};
 pub use self::error::DpdkError;
 pub use self::pool::{Mbuf, Pool};
 pub use self::port::{DpdkPort, PortStatistics};
+pub use self::queues::CoreQueue;

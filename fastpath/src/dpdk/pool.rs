@@ -99,6 +99,14 @@ impl Mbuf {
         Some(Self { mbuf: NonNull::new(frame.mbuf)?, data })
     }
 
+    /// See [`crate::port::Port::request_checksums`].
+    pub(super) fn request_checksums(&mut self, ip_offset: usize) {
+        if let Ok(offset) = u16::try_from(ip_offset) {
+            // SAFETY: it sets fields of an mbuf that this owns.
+            unsafe { sys::shim_request_checksums(self.as_ptr(), offset) };
+        }
+    }
+
     pub(super) fn as_ptr(&self) -> *mut sys::rte_mbuf {
         self.mbuf.as_ptr()
     }

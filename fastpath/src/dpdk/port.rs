@@ -1,15 +1,17 @@
 //! A running DPDK port.
 
+use std::ops::Range;
 use std::os::fd::{AsFd, BorrowedFd};
 use std::time::Duration;
 
 use arrayvec::ArrayVec;
+use bidcast_protocol::ids::Core;
 use dpdk_sys as sys;
 
 use super::device::{Device, Driver};
 use super::linux::{self, InterfaceRequest};
 use super::sleep::{self, BackOff};
-use super::{DpdkError, Eal, Mbuf, Pool, PortConfig, PortKind, af_packet};
+use super::{CoreQueue, DpdkError, Eal, Mbuf, Pool, PortConfig, PortKind, af_packet, queues};
 use crate::port::{BURST, Burst, MacAddress, Port, joined};
 
 const QUEUE: u16 = 0;
@@ -171,15 +173,20 @@ impl DpdkPort {
         !self.link_is_up()
     }
 
-    /// Offers the first `count` frames to the driver, and returns how many it took.
+    /// What the core with this `index`, from 1, has of the port.
+    pub fn core_queue(&mut self, index: u8) -> CoreQueue {
+        self.device.core_queue(self.eal, index, self.max_frame_bytes)
+    }
+
+    /// Has the NIC put the datagrams for each of `udp_ports` on the queue of its lane's core. Call
+    /// it before taking the queues. After an error, they must be [steered](crate::steering).
+    pub fn steer(&self, first: Core, udp_ports: Range<u16>) -> Result<(), DpdkError> {
+        self.device.steer(first, udp_ports)
+    }
+
     fn offer(port: u16, frames: &mut Burst<Mbuf>, count: usize) -> usize {
-        let mut mbufs: ArrayVec<_, BURST> = frames.iter().take(count).map(Mbuf::as_ptr).collect();
-        let Ok(count @ 1..) = u16::try_from(mbufs.len()) else { return 0 };
-        // SAFETY: the caller has the started port to itself, and `frames` owns the mbufs.
-        let taken = unsafe { sys::shim_transmit(port, QUEUE, mbufs.as_mut_ptr(), count) }.into();
-        // The driver frees those that it took.
-        frames.drain(..taken).for_each(std::mem::forget);
-        taken
+        // SAFETY: the caller has the started port's first queue to itself.
+        unsafe { queues::offer(port, QUEUE, frames, count) }
     }
 }
 
@@ -192,17 +199,8 @@ impl Port for DpdkPort {
 
     fn receive(&mut self, frames: &mut Burst<Mbuf>) {
         self.eal.register_thread();
-        let Ok(room @ 1..) = u16::try_from(frames.remaining_capacity()) else { return };
-        let mut raw = ArrayVec::<sys::shim_frame, BURST>::new();
-        // SAFETY: the port is started and borrowed mutably. The shim writes `count` frames, no
-        // more than `room`, and each is a fresh mbuf from the port's pool.
-        unsafe {
-            let count =
-                sys::shim_receive(self.device.claim.id, self.receive_queue, raw.as_mut_ptr(), room);
-            raw.set_len(count.into());
-            frames.extend(raw.iter().filter_map(|&frame| Mbuf::from_raw(frame)));
-        }
-        if !raw.is_empty() {
+        // SAFETY: the port is started and borrowed mutably.
+        if unsafe { queues::receive(self.device.claim.id, self.receive_queue, frames) } {
             self.back_off = BackOff::new();
         }
     }
@@ -286,9 +284,8 @@ impl Port for DpdkPort {
     }
 
     fn request_checksums(&mut self, frame: &mut Mbuf, ip_offset: usize) {
-        if let (true, Ok(offset)) = (self.offloads_checksums(), u16::try_from(ip_offset)) {
-            // SAFETY: it sets fields of an mbuf that the caller has borrowed mutably.
-            unsafe { sys::shim_request_checksums(frame.as_ptr(), offset) };
+        if self.offloads_checksums() {
+            frame.request_checksums(ip_offset);
         }
     }
 }

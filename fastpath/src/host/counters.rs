@@ -103,6 +103,11 @@ impl Counters {
         DropReason::ALL.iter().copied().zip(self.drops)
     }
 
+    /// Adds the drops of another core's host. The rest is the first core's to count.
+    pub fn include_drops(&mut self, other: &Self) {
+        self.drops.iter_mut().zip(other.drops).for_each(|(count, more)| *count += more);
+    }
+
     pub(super) fn count_drop(&mut self, reason: DropReason) {
         self.drops[reason as usize] += 1;
     }

@@ -26,6 +26,7 @@ pub(super) struct Link<P: Port> {
     pub config: HostConfig,
     /// The rings that it takes packets for, and whether it answers ARP for them.
     pub rings: Option<(Rings, bool)>,
+    pub is_quiet: bool,
     pub counters: Counters,
 }
 
@@ -38,6 +39,7 @@ impl<P: Port> Link<P> {
             port,
             config,
             rings: None,
+            is_quiet: false,
             counters: Counters::default(),
         }
     }

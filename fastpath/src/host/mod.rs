@@ -71,6 +71,12 @@ impl<P: Port> Host<P> {
         self.link.rings = Some((rings, answers_arp));
     }
 
+    /// Leaves it to another host with the same addresses to announce them, to answer ARP, and to
+    /// report the groups.
+    pub fn keep_quiet(&mut self) {
+        self.link.is_quiet = true;
+    }
+
     /// Joins exactly `groups`, and leaves all others. The filter changes at once, and reports
     /// start at the next [`Self::poll_timers`]. After an error nothing has changed.
     pub fn set_groups(&mut self, groups: &[Ipv4Addr], now: Instant) -> Result<(), HostError> {
@@ -188,6 +194,9 @@ impl<P: Port> Host<P> {
     /// forward, so call this on every turn: it is a few comparisons when nothing is due.
     pub fn poll_timers(&mut self, now: Instant) -> Instant {
         let arp_at = self.neighbours.poll_timers(&mut self.link, now);
+        if self.link.is_quiet {
+            return arp_at;
+        }
         arp_at.min(self.groups.poll_timers(&mut self.link, now))
     }
 

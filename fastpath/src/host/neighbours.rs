@@ -155,7 +155,7 @@ impl<P: Port> Neighbours<P> {
         }
         let for_ring =
             link.rings.is_some_and(|(rings, answers)| answers && rings.contain(arp.target()));
-        if (for_us || for_ring) && arp.operation == arp::REQUEST {
+        if (for_us || for_ring) && arp.operation == arp::REQUEST && !link.is_quiet {
             let mac = if for_us { link.mac } else { MacAddress(Rings::MAC) };
             let sent = send(link, arp.sender_mac, arp.reply(mac));
             link.counters.arp_replies_sent += u64::from(sent);
@@ -165,7 +165,9 @@ impl<P: Port> Neighbours<P> {
 
     pub fn poll_timers(&mut self, link: &mut Link<P>, now: Instant) -> Instant {
         if now >= self.announce_at && self.announcements_left > 0 {
-            send_request(link, link.config.address);
+            if !link.is_quiet {
+                send_request(link, link.config.address);
+            }
             self.announcements_left -= 1;
             let again = self.announcements_left > 0;
             self.announce_at = if again { now + ANNOUNCE_INTERVAL } else { Instant::NEVER };

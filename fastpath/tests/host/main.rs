@@ -1,6 +1,7 @@
 //! The host stack on a port in memory.
 
 mod multicast;
+mod steering;
 mod unicast;
 
 use std::net::{Ipv4Addr, SocketAddrV4};
@@ -21,12 +22,20 @@ const CONFIG: HostConfig =
     HostConfig { address: ADDRESS, prefix_bits: 16, gateway: None, vlan: None, mtu: 1500 };
 
 struct MemoryPort {
+    arriving: Vec<Vec<u8>>,
     sent: Vec<Vec<u8>>,
     /// How many more frames it takes.
     room: usize,
     free_frames: usize,
     /// The IP offset of each request, on a port that offloads.
     offloads: Option<Vec<usize>>,
+}
+
+impl MemoryPort {
+    fn new() -> Self {
+        let (arriving, sent, offloads) = Default::default();
+        Self { arriving, sent, room: usize::MAX, free_frames: usize::MAX, offloads }
+    }
 }
 
 impl Port for MemoryPort {
@@ -36,7 +45,9 @@ impl Port for MemoryPort {
         MAC
     }
 
-    fn receive(&mut self, _frames: &mut Burst<Vec<u8>>) {}
+    fn receive(&mut self, frames: &mut Burst<Vec<u8>>) {
+        frames.extend(self.arriving.drain(..self.arriving.len().min(frames.remaining_capacity())));
+    }
 
     fn allocate(&mut self, bytes: usize) -> Option<Vec<u8>> {
         (self.free_frames > 0).then(|| vec![0xee; bytes])
@@ -68,9 +79,7 @@ struct Bench {
 
 impl Bench {
     fn fresh(config: HostConfig) -> Self {
-        let port =
-            MemoryPort { sent: vec![], room: usize::MAX, free_frames: usize::MAX, offloads: None };
-        Self { host: Host::new(port, config, Instant(0)).unwrap(), now: Instant(0) }
+        Self { host: Host::new(MemoryPort::new(), config, Instant(0)).unwrap(), now: Instant(0) }
     }
 
     /// A host that has finished announcing itself.

@@ -5,6 +5,7 @@ use crate::Reach;
 use crate::cluster::{Cluster, founding_map, settle};
 use bidcast_protocol::entry::Entry;
 use bidcast_protocol::hash::{ChunkId, OwnedKey};
+use bidcast_protocol::ids::ShardSet;
 use bidcast_protocol::storage::{Completion, Storage, Token};
 use bidcast_protocol::time::{Duration, Instant};
 use spdk_store::fsck;
@@ -69,7 +70,7 @@ fn read(store: &mut CoreStore, reach: &mut Reach) {
         keys.push((OwnedKey::from(key), info.address));
         ControlFlow::Continue(())
     });
-    store.scan_chunks(&ChunkId([0; 32]), &mut |info, _| {
+    store.scan_chunks(ShardSet::ALL, &ChunkId([0; 32]), &mut |info, _| {
         chunks.push(info.id);
         ControlFlow::Continue(())
     });

@@ -3,9 +3,8 @@
 use super::hall::Kind;
 use crate::ids::Partition;
 use crate::map::{Group, Placement};
-use crate::nice::Replica;
 use crate::node::Context;
-use crate::storage::Storage;
+use crate::storage::Usage;
 use crate::time::{Duration, Instant};
 use crate::wire::Tender;
 
@@ -22,36 +21,42 @@ const FILL_SLOPE: f64 = 3.0;
 #[derive(Default)]
 pub(crate) struct Bidder {
     tender: Option<Tender>,
+    /// The gets and writes of each partition, on all cores.
+    counts: Vec<u64>,
     counts_since: Instant,
 }
 
 impl Bidder {
     /// Forgets the load, which was that of other partitions.
-    pub(crate) fn cool(&mut self, now: Instant, replicas: &mut [Replica]) {
-        replicas.iter_mut().for_each(|replica| drop(replica.take_requests()));
-        *self = Self { tender: None, counts_since: now };
+    pub(crate) fn cool(&mut self, now: Instant) {
+        *self = Self { tender: None, counts: Vec::new(), counts_since: now };
+    }
+
+    /// Notes a core's gets and writes of each partition.
+    pub(crate) fn count(&mut self, requests: &[u64]) {
+        self.counts.resize(self.counts.len().max(requests.len()), 0);
+        self.counts.iter_mut().zip(requests).for_each(|(sum, count)| *sum += count);
     }
 
     /// The node's standing bid. `now` is the time of its attention.
-    pub(crate) fn tender<P>(
+    pub(crate) fn tender<S, P>(
         &mut self,
-        context: &Context<impl Storage, P>,
+        context: &Context<S, P>,
         now: Instant,
-        replicas: &mut [Replica],
+        usage: Usage,
         is_tidying: bool,
     ) -> Tender {
         let (map, me, elapsed) = (context.map, context.me, now - self.counts_since);
         let mut tender = self.tender.take().unwrap_or_default();
         if elapsed >= WINDOW {
             self.counts_since = now;
-            tender.note_load(replicas, elapsed);
+            tender.note_load(&mut self.counts, elapsed);
         }
         if elapsed >= WINDOW || (tender.epoch, tender.is_tidying) != (map.epoch(), is_tidying) {
             let held = |placement: &Placement| {
                 let holds = |group: &&Group| group.mask_of(me) & group.staying() != 0;
                 placement.groups().iter().filter(holds).map(|group| group.span.size()).sum()
             };
-            let usage = context.storage.usage();
             tender = Tender {
                 epoch: map.epoch(),
                 capacity_bytes: usage.capacity_bytes,
@@ -69,21 +74,19 @@ impl Bidder {
 }
 
 impl Tender {
-    fn note_load(&mut self, replicas: &mut [Replica], elapsed: Duration) {
-        let mut counts = Vec::<u64>::new();
-        for lane in replicas.iter_mut().map(Replica::take_requests) {
-            counts.resize(counts.len().max(lane.len()), 0);
-            counts.iter_mut().zip(lane).for_each(|(sum, count)| *sum += count);
-        }
+    fn note_load(&mut self, counts: &mut Vec<u64>, elapsed: Duration) {
         let rate = |count: u64| {
             u32::try_from(u128::from(count) * 1000 / elapsed.as_millis()).unwrap_or(u32::MAX)
         };
-        let mut rates: Vec<_> =
-            (0..=u16::MAX).map(Partition).zip(counts.into_iter().map(rate)).collect();
-        self.requests = rates.iter().fold(0, |sum, (_, rate)| sum.saturating_add(*rate));
-        rates.retain(|&(_, rate)| rate > 0);
-        rates.sort_by_key(|&(_, rate)| std::cmp::Reverse(rate));
-        self.hottest = rates.into_iter().take(self.hottest.capacity()).collect();
+        (self.requests, self.hottest) = Default::default();
+        for (partition, rate) in (0..=u16::MAX).map(Partition).zip(counts.drain(..).map(rate)) {
+            self.requests = self.requests.saturating_add(rate);
+            let place = self.hottest.partition_point(|it| it.1 >= rate);
+            if rate > 0 && place < self.hottest.capacity() {
+                self.hottest.truncate(self.hottest.capacity() - 1);
+                self.hottest.insert(place, (partition, rate));
+            }
+        }
     }
 
     /// What it bids for a lot that it has: its capacity for each address that it holds.

@@ -69,7 +69,8 @@ pub(super) fn middle(span: Span, granule: u32) -> Option<Address> {
     Tally::new(span, granule).cut()
 }
 
-/// A primary's side: it counts its records for the leader.
+/// A primary's side: it counts its records for the leader. Those of the first core stand for all,
+/// since every shard spreads evenly over a span.
 #[derive(Default)]
 pub(crate) struct Cutter {
     waiting: Vec<(NodeId, Span)>,

@@ -42,7 +42,7 @@ struct Round {
 }
 
 impl Coordinator {
-    pub(super) fn new(interval: Duration) -> Self {
+    pub(crate) fn new(interval: Duration) -> Self {
         let (holders, round, wanted, scrub_wanted, failure, last_round) = Default::default();
         Self { interval, holders, round, wanted, scrub_wanted, failure, last_round }
     }

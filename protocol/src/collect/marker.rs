@@ -2,7 +2,7 @@
 
 use super::posting::Posting;
 use crate::hash::{ChunkId, OwnedKey};
-use crate::ids::{Epoch, NodeId, ShardSet};
+use crate::ids::{Core, Epoch, NodeId, ShardSet};
 use crate::initiator::{Answer, Failure, Operation};
 use crate::manifest::{self, Reference};
 use crate::map::ClusterMap;
@@ -29,8 +29,8 @@ const STORE_WAIT: Duration = Duration::from_millis(5);
 /// How long a record that can't be read is given to be mended.
 const DAMAGE_PATIENCE: Duration = Duration::from_secs(3);
 
-#[derive(Default)]
 pub(crate) struct Marker {
+    core: Core,
     trace: Option<Trace>,
     /// The records on the device, each with the round that wants it.
     reads: Slab<(Epoch, OwnedKey)>,
@@ -66,6 +66,10 @@ enum Scan {
 }
 
 impl Marker {
+    pub(super) fn new(core: Core) -> Self {
+        Self { core, trace: None, reads: Slab::new() }
+    }
+
     pub(super) fn adopt<S, P>(&mut self, context: &Context<S, P>) {
         let marks = context.map.roster().is_marking() && context.tenure.is_admitted;
         self.trace = marks.then(|| Trace { round: context.map.epoch(), ..Trace::default() });
@@ -162,7 +166,7 @@ impl Marker {
         if has_read_all && trace.is_sealed && trace.is_idle() {
             trace.outcome.get_or_insert(Ok(()));
         }
-        deadline.min(trace.posting.send(context))
+        deadline.min(trace.posting.send(context, self.core.home()))
     }
 }
 

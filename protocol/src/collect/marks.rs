@@ -2,7 +2,7 @@
 
 use crate::codec;
 use crate::hash::ChunkId;
-use crate::ids::Epoch;
+use crate::ids::{Epoch, ShardSet};
 use crate::node::{Context, Event};
 use crate::planted::Bug;
 use crate::storage::{Storage, StoreError};
@@ -86,7 +86,7 @@ impl Marks {
             return Instant::NEVER;
         };
         let (mut dead, mut visits, mut next) = (Vec::new(), 0, None);
-        context.storage.scan_chunks(&ChunkId::first_at(*place), &mut |chunk, _| {
+        context.storage.scan_chunks(ShardSet::ALL, &ChunkId::first_at(*place), &mut |chunk, _| {
             visits += 1;
             if visits > STEP_CHUNKS && chunk.id.place() > *place {
                 next = Some(chunk.id.place());

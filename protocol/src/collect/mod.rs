@@ -17,25 +17,25 @@ mod marks;
 mod posting;
 mod tidy;
 
+use crate::ids::Core;
 use crate::map::ClusterMap;
 use crate::nice::Replica;
-use crate::node::{Context, Errands, Post, Tuning};
+use crate::node::{Context, Errands, Post};
 use crate::storage::Storage;
 use crate::time::Instant;
 pub(crate) use coordinator::Coordinator;
-use marker::Marker;
+pub(crate) use marker::Marker;
 
+/// One core's part.
 pub(crate) struct Collector {
     pub(crate) marks: marks::Marks,
     pub(crate) marker: Marker,
-    pub(crate) coordinator: Coordinator,
     tidier: tidy::Tidier,
 }
 
 impl Collector {
-    pub(crate) fn new(tuning: &Tuning) -> Self {
-        let (marks, marker, tidier) = Default::default();
-        Self { marks, marker, coordinator: Coordinator::new(tuning.collect_interval), tidier }
+    pub(crate) fn new(core: Core) -> Self {
+        Self { marks: Default::default(), marker: Marker::new(core), tidier: Default::default() }
     }
 
     /// Moves from `old` to the map of `context`, before the `replicas` do.

@@ -2,7 +2,7 @@
 
 use crate::codec;
 use crate::hash::ChunkId;
-use crate::ids::NodeId;
+use crate::ids::{Lane, NodeId};
 use crate::map::{ClusterMap, Mask};
 use crate::node::{Context, Post};
 use crate::time::{Duration, Instant, Resend};
@@ -17,8 +17,8 @@ const RESEND_AFTER: Duration = Duration::from_millis(20);
 
 #[derive(Default)]
 pub(super) struct Posting {
-    /// Packed ids, by group.
-    gathering: BTreeMap<usize, Vec<u8>>,
+    /// Packed ids, by group and lane.
+    gathering: BTreeMap<(usize, Lane), Vec<u8>>,
     sent: Vec<Batch>,
     serial: u64,
 }
@@ -26,6 +26,7 @@ pub(super) struct Posting {
 struct Batch {
     serial: u64,
     group: usize,
+    lane: Lane,
     ids: Vec<u8>,
     unanswered: Mask,
     resend: Resend,
@@ -41,21 +42,22 @@ impl Posting {
     }
 
     pub(super) fn add<S, P>(&mut self, context: &Context<S, P>, id: ChunkId) {
-        let group = context.map.negotiating_groups().index_of(id.address()).into();
-        let ids = self.gathering.entry(group).or_default();
+        let (map, address) = (context.map, id.address());
+        let venue = (map.negotiating_groups().index_of(address).into(), map.lane(address));
+        let ids = self.gathering.entry(venue).or_default();
         codec::append(&id, ids);
         if ids.len() >= BATCH_BYTES {
-            let ids = self.gathering.remove(&group).unwrap_or_default();
-            self.post(context, group, ids);
+            let ids = self.gathering.remove(&venue).unwrap_or_default();
+            self.post(context, venue, ids);
         }
     }
 
     /// Posts the batches that aren't full, as far as there is room.
     pub(super) fn flush<S, P>(&mut self, context: &Context<S, P>) {
         while self.has_room()
-            && let Some((group, ids)) = self.gathering.pop_first()
+            && let Some((venue, ids)) = self.gathering.pop_first()
         {
-            self.post(context, group, ids);
+            self.post(context, venue, ids);
         }
     }
 
@@ -67,26 +69,27 @@ impl Posting {
         self.sent.retain(|batch| batch.unanswered != 0);
     }
 
-    /// Sends what is due, and returns when more will be.
-    pub(super) fn send<S>(&mut self, context: &mut Context<S, impl Post>) -> Instant {
+    /// Sends what is due, and returns when more will be. The answers come to the lane `home`.
+    pub(super) fn send<S>(&mut self, context: &mut Context<S, impl Post>, home: Lane) -> Instant {
         let now = context.now;
         for batch in self.sent.iter_mut().filter(|batch| now >= batch.resend.at) {
             batch.resend.back_off(now);
             for (_, node) in
                 context.map.negotiating_groups().groups()[batch.group].select(batch.unanswered)
             {
-                context.tell(node, Chunks::Mark(batch.serial, &batch.ids));
+                let mark = Chunks::Mark(batch.serial, home, &batch.ids);
+                context.post.tell(node, batch.lane, mark.into());
             }
         }
         self.sent.iter().map(|batch| batch.resend.at).fold(Instant::NEVER, Instant::min)
     }
 
-    fn post<S, P>(&mut self, context: &Context<S, P>, group: usize, ids: Vec<u8>) {
+    fn post<S, P>(&mut self, context: &Context<S, P>, (group, lane): (usize, Lane), ids: Vec<u8>) {
         let unanswered = context.map.up_members(&context.map.negotiating_groups().groups()[group]);
         if unanswered != 0 {
             self.serial += 1;
             let resend = Resend::at_once(context.now, RESEND_AFTER);
-            self.sent.push(Batch { serial: self.serial, group, ids, unanswered, resend });
+            self.sent.push(Batch { serial: self.serial, group, lane, ids, unanswered, resend });
         }
     }
 }

@@ -32,9 +32,9 @@ impl Tidier {
     ) {
         let (map, me) = (context.map, context.me);
         let is_swept = map.roster().collection.swept == old.epoch();
-        for (lane, replica) in map.lanes().zip(replicas).filter(|_| is_swept) {
-            self.sealed
-                .extend(replica.seals().map(|(partition, version)| ((partition, lane), version)));
+        for replica in replicas.iter().filter(|_| is_swept) {
+            let seals = replica.seals().map(|(it, version)| ((it, replica.lane()), version));
+            self.sealed.extend(seals);
         }
         let has_left = |(partition, _)| {
             let before = old.partition(map.replica_set(partition).span.first);

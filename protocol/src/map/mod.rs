@@ -23,7 +23,7 @@ pub use settings::{Fabric, Settings};
 
 use crate::codec::{self, FormatError};
 use crate::hash::{Address, checksum};
-use crate::ids::{ClusterId, Epoch, Lane, NodeId, ShardSet};
+use crate::ids::{ClusterId, Core, Epoch, Lane, NodeId, ShardSet};
 use crate::limits::{MEMBERS_MAX, NODES_MAX};
 use serde::{Deserialize, Serialize};
 use std::net::{Ipv4Addr, SocketAddrV4};
@@ -173,9 +173,20 @@ impl ClusterMap {
         ShardSet(shards.fold(0, |set, shard| set | 1 << shard.0))
     }
 
+    /// The shards of all of the lanes of `core`.
+    pub fn shards_of(&self, core: Core) -> ShardSet {
+        let lanes = self.lanes().filter(|&lane| core.owns(lane));
+        ShardSet(lanes.fold(0, |set, lane| set | self.shards(lane).0))
+    }
+
     /// The UDP port of `lane`.
     pub fn udp_port(&self, lane: Lane) -> u16 {
         self.settings.udp_port.saturating_add(lane.0.into())
+    }
+
+    /// The UDP ports of all lanes.
+    pub fn udp_ports(&self) -> std::ops::Range<u16> {
+        self.udp_port(Lane(0))..self.udp_port(Lane(self.settings.lanes))
     }
 
     /// Where `node` listens for `lane`.

@@ -194,10 +194,14 @@ impl Replica {
         self.writes.logged().map(|(write, logged)| write.entry(logged).value)
     }
 
-    /// The gets and writes of each partition since the last call.
-    pub(crate) fn take_requests(&mut self) -> Vec<u64> {
-        let fresh = vec![0; self.requests.len()];
-        std::mem::replace(&mut self.requests, fresh)
+    pub(crate) fn lane(&self) -> Lane {
+        self.lane
+    }
+
+    /// Adds to `sums` the gets and writes of each partition since the last call.
+    pub(crate) fn take_requests(&mut self, sums: &mut Vec<u64>) {
+        sums.resize(sums.len().max(self.requests.len()), 0);
+        sums.iter_mut().zip(&mut self.requests).for_each(|(sum, it)| *sum += std::mem::take(it));
     }
 
     fn count_request(&mut self, partition: Partition) {

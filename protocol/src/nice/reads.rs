@@ -4,7 +4,7 @@
 use super::writes::Body;
 use super::{PATIENCE, Replica};
 use crate::hash::{Address, RecordKey};
-use crate::ids::Version;
+use crate::ids::{Lane, Version};
 use crate::limits::KEY_BYTES_MAX;
 use crate::node::{Caller, Context, Event, Post};
 use crate::planted::Bug;
@@ -150,9 +150,9 @@ impl Replica {
         }
     }
 
-    /// The index of the lane whose replica made `token`.
-    pub fn lane_of(token: Token) -> usize {
-        token.0.to_le_bytes()[0].into()
+    /// The lane whose replica made `token`.
+    pub fn lane_of(token: Token) -> Lane {
+        Lane(token.0.to_le_bytes()[0])
     }
 
     /// Ends a get that went to the device.

@@ -103,11 +103,11 @@ impl Briefing {
 }
 
 impl<S: Storage> Node<S> {
-    /// The news for the controller, if there is any.
+    /// The news for the controller, if there is any. Only the first core has some.
     pub fn poll_brief(&mut self) -> Option<Brief> {
         let (map, briefing) = (&self.shared.map, &mut self.services.briefing);
-        let term = self.services.membership.leadership(map);
-        let has_leader = self.services.membership.leader().is_some();
+        let membership = &self.services.chief.as_ref()?.membership;
+        let (term, has_leader) = (membership.leadership(map), membership.leader().is_some());
         let state = Some((map.epoch(), term, has_leader));
         let has_changed = std::mem::replace(&mut briefing.briefed, state) != state;
         (has_changed || briefing.wants_report || !briefing.loads.is_empty()).then(|| Brief {

@@ -2,6 +2,7 @@
 
 use super::{Counters, Event};
 use crate::auth::Addressee;
+use crate::hash::Address;
 use crate::ids::{Call, KeyId, Lane, NodeId, Partition, RequestId, Session};
 use crate::map::ClusterMap;
 use crate::membership::Tenure;
@@ -66,9 +67,19 @@ pub struct Context<'a, S, P> {
 }
 
 impl<S, P: Post> Context<'_, S, P> {
-    /// Sends what belongs to no lane.
+    /// Sends what belongs to no lane, to the first core of `node`.
     pub(crate) fn tell<'m>(&mut self, node: NodeId, message: impl Into<Message<'m>>) {
         self.post.tell(node, Lane(0), message.into());
+    }
+
+    /// Sends to the core of `node` that has `address`.
+    pub(crate) fn tell_owner<'m>(
+        &mut self,
+        node: NodeId,
+        address: Address,
+        message: impl Into<Message<'m>>,
+    ) {
+        self.post.tell(node, self.map.lane(address), message.into());
     }
 
     pub(crate) fn tell_seat(

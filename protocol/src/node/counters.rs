@@ -119,6 +119,11 @@ impl Counters {
         self.0[event as usize] += 1;
     }
 
+    /// Adds the counts of another core.
+    pub fn include(&mut self, other: &Self) {
+        self.0.iter_mut().zip(other.0).for_each(|(count, more)| *count += more);
+    }
+
     /// The count.
     pub fn get(&self, event: Event) -> u64 {
         self.0[event as usize]

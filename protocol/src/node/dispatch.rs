@@ -1,17 +1,13 @@
 //! Hands each message to the part that serves it.
 
+use super::upkeep::{DAMAGE_BYTES, damage};
 use super::{Caller, Context, Event, Post, Services};
-use crate::codec;
 use crate::hash::checksum;
-use crate::ids::{KeyId, NodeId, RequestId};
+use crate::ids::{KeyId, Lane, NodeId, RequestId};
 use crate::repair::Activity;
 use crate::storage::{ChunkInfo, Storage};
 use crate::wire::{Chunks, Header, Membership, Message, Refusal, Reply, Request};
 use std::net::SocketAddrV4;
-use std::ops::ControlFlow;
-
-/// A list of damage ends once it is this long.
-const DAMAGE_BYTES: usize = 8 << 10;
 
 impl<S: Storage> Services<S> {
     pub(super) fn handle(
@@ -22,7 +18,8 @@ impl<S: Storage> Services<S> {
         message: Message,
     ) {
         let &Header { lane, key, epoch, session, node, .. } = header;
-        let Some(replica) = self.replicas.get_mut(usize::from(lane.0)) else {
+        let replica = self.replicas.get_mut(self.crew.core.rank(lane));
+        let Some(replica) = replica.filter(|it| it.lane() == lane) else {
             return context.counters.add(Event::Malformed);
         };
         let is_current = epoch == context.map.epoch();
@@ -36,31 +33,44 @@ impl<S: Storage> Services<S> {
             }
             Message::Reply(..) | Message::Fragment(_) => context.counters.add(Event::Malformed),
             _ if key != KeyId::NODES => context.counters.add(Event::Unauthenticated),
-            Message::Membership(Membership::Load(loads)) => self.briefing.hear_load(loads),
-            Message::Membership(Membership::Measure(span)) => {
-                self.cutter.measure(node, span);
-                self.background_due = context.now;
-            }
-            Message::Membership(Membership::Measured(span, cut)) => {
-                self.auctioneer.measured(context, self.membership.now(), (span, cut));
-            }
-            Message::Membership(message) => {
-                // The sender may be newer than this node's map.
-                if self.membership.handle(context, node, epoch, message) {
-                    self.errands.initiator.refresh(context.now, Some((from, epoch)));
-                }
-            }
+            Message::Membership(message) => self.handle_membership(context, from, header, message),
             _ if !is_current || !context.tenure.is_admitted => {}
             Message::Peer(partition, message) => {
                 replica.handle_peer(context, node, partition, message)
             }
             Message::Records(message) => {
-                self.repair.handle(context, (node, lane), &self.replicas, message);
+                self.repair.handle(context, node, replica, message);
                 self.background_due = context.now;
             }
             Message::Chunks(message) => {
-                self.handle_chunks(context, node, message);
+                self.handle_chunks(context, (node, lane), message);
                 self.background_due = context.now;
+            }
+        }
+    }
+
+    fn handle_membership(
+        &mut self,
+        context: &mut Context<S, impl Post>,
+        from: SocketAddrV4,
+        &Header { epoch, node, .. }: &Header,
+        message: Membership,
+    ) {
+        let Some(chief) = &mut self.chief else { return };
+        match message {
+            Membership::Load(loads) => self.briefing.hear_load(loads),
+            Membership::Measure(span) => {
+                chief.cutter.measure(node, span);
+                self.background_due = context.now;
+            }
+            Membership::Measured(span, cut) => {
+                chief.auctioneer.measured(context, chief.membership.now(), (span, cut));
+            }
+            // The sender may be newer than this node's map.
+            message => {
+                if chief.membership.handle(context, node, epoch, message) {
+                    self.errands.initiator.refresh(context.now, Some((from, epoch)));
+                }
             }
         }
     }
@@ -68,34 +78,36 @@ impl<S: Storage> Services<S> {
     fn handle_chunks(
         &mut self,
         context: &mut Context<S, impl Post>,
-        from: NodeId,
+        (from, lane): (NodeId, Lane),
         message: Chunks,
     ) {
         let Self { repair, collector, .. } = self;
         match message {
             Chunks::Survey(slot) => {
+                self.crew.set_live_bytes(context.storage.usage().live_bytes);
                 let activity = Activity {
+                    fill: self.crew.fill(),
                     arriving: self.target.arriving(),
                     backlog: repair.replicator.backlog(),
                     is_marking: collector.marks.is_marking(),
                     is_sweeping: collector.marks.is_sweeping(),
                 };
-                repair.census.answer(context, from, slot, activity);
+                repair.census.answer(context, from, (slot, lane), activity);
             }
             Chunks::Surveyed(answer) => {
-                repair.survey.answered(context, (from, self.membership.now()), answer);
+                let Some(chief) = &mut self.chief else { return };
+                chief.survey.answered(context, (from, chief.membership.now()), answer);
             }
             Chunks::Replicate(id, target) => repair.replicator.push(id, target),
             Chunks::Trim(serial, id) => repair.census.trim(context, serial, &id),
-            Chunks::Mark(serial, ids) => {
+            Chunks::Mark(serial, home, ids) => {
                 collector.marks.mark(context.storage, ids);
-                context.tell(from, Chunks::Marked(serial));
+                context.post.tell(from, home, Chunks::Marked(serial).into());
             }
             Chunks::Marked(serial) => collector.marker.acknowledged(context.map, from, serial),
         }
     }
 
-    /// Serves what needs no particular map.
     fn serve(
         &mut self,
         context: &mut Context<S, impl Post>,
@@ -103,8 +115,37 @@ impl<S: Storage> Services<S> {
         is_current: bool,
         request: Request,
     ) {
-        let coordinator = &mut self.collector.coordinator;
-        let leads = || self.membership.leadership(context.map).is_some();
+        use Request::*;
+        match request {
+            Write { .. }
+            | Read(_)
+            | List(_)
+            | Offer { .. }
+            | Seek(..)
+            | Accept(_)
+            | Probe(..)
+            | Pull(..) => match () {
+                _ if !is_current => context.refuse(caller, Refusal::WrongEpoch),
+                _ if !context.tenure.is_admitted => {
+                    context.refuse(caller, Refusal::NoLease(context.me))
+                }
+                _ => self.serve_data(context, caller, request),
+            },
+            _ => self.serve_node(context, caller, is_current, request),
+        }
+    }
+
+    /// Serves what is asked of the node as a whole, which is for its first core.
+    fn serve_node(
+        &mut self,
+        context: &mut Context<S, impl Post>,
+        caller: &Caller,
+        is_current: bool,
+        request: Request,
+    ) {
+        let Some(chief) = &mut self.chief else { return context.refuse(caller, Refusal::Invalid) };
+        let (membership, coordinator) = (&mut chief.membership, &mut chief.coordinator);
+        let leads = || membership.leadership(context.map).is_some();
         match request {
             // A node that has yet to join, or has been removed, has no map that is worth having.
             Request::Map(_)
@@ -122,44 +163,40 @@ impl<S: Storage> Services<S> {
                 context.post.reply(caller, Reply::Status(status));
             }
             Request::Damage => {
-                let mut items = Vec::new();
-                context.storage.damage(&mut |damage| {
-                    codec::append(&damage, &mut items);
-                    if items.len() < DAMAGE_BYTES {
-                        ControlFlow::Continue(())
-                    } else {
-                        ControlFlow::Break(())
-                    }
-                });
+                let mut items = damage(context.storage);
+                for (report, _) in &chief.reports {
+                    items.extend(if items.len() < DAMAGE_BYTES { &report.damage[..] } else { &[] });
+                }
                 context.post.reply(caller, Reply::Damage(&items));
             }
             Request::Ping => context.post.reply(caller, Reply::Noted),
             Request::Holding(declared) => {
-                coordinator.holding(self.membership.now(), caller.request.session, declared);
+                coordinator.holding(membership.now(), caller.request.session, declared);
                 context.post.reply(caller, Reply::Noted);
             }
             Request::Collect(after) if leads() => coordinator.collect(context, caller, after),
             Request::Scrub(after) if leads() => coordinator.scrub(context, caller, after),
             Request::Switches(offset) if leads() => self.briefing.serve(context, caller, offset),
-            Request::Collect(_) | Request::Scrub(_) | Request::Switches(_) => {}
             Request::Recover(node) => {
-                self.membership.recover(node);
+                membership.recover(node);
                 context.post.reply(caller, Reply::Scheduled(context.map.epoch()));
             }
-            _ if !is_current => context.refuse(caller, Refusal::WrongEpoch),
-            Request::Change(change) if self.membership.leadership_of(context.map).is_some() => {
-                self.auctioneer.change(context, caller, change);
+            Request::Change(_) | Request::Hold(_) if !is_current => {
+                context.refuse(caller, Refusal::WrongEpoch)
             }
-            Request::Change(_) => {}
-            _ if !context.tenure.is_admitted => {
+            Request::Change(change) if membership.leadership_of(context.map).is_some() => {
+                chief.auctioneer.change(context, caller, change);
+            }
+            Request::Hold(_) if !context.tenure.is_admitted => {
                 context.refuse(caller, Refusal::NoLease(context.me))
             }
             Request::Hold(references) => {
-                let term = self.membership.leadership_of(context.map);
+                let term = membership.leadership_of(context.map);
                 coordinator.hold(context, (&mut self.collector.marker, term), caller, references);
                 self.background_due = context.now;
             }
-            request => self.serve_data(context, caller, request),
+            // The rest is the leader's to answer.
+            _ => {}
         }
     }
 
@@ -177,7 +214,7 @@ impl<S: Storage> Services<S> {
                 self.collector.marks.pin(context, id);
             }
         }
-        let replica = &mut self.replicas[usize::from(caller.route.lane.0)];
+        let replica = &mut self.replicas[self.crew.core.rank(caller.route.lane)];
         match request {
             Request::Write { key, condition, value } => {
                 replica.write(context, caller, key, condition, value);

@@ -1,4 +1,4 @@
-//! The initiator within a node. Repair and marking move chunks through it as a client would, and it
+//! The initiator within a core. Repair and marking move chunks through it as a client would, and it
 //! fetches newer maps.
 
 use crate::auth::ClusterSecret;
@@ -43,7 +43,7 @@ pub(crate) struct Errands {
 }
 
 impl Errands {
-    /// `session` is the node's.
+    /// `session` is the core's.
     pub(super) fn new(map: &Arc<ClusterMap>, secret: &ClusterSecret, session: Session) -> Self {
         let options = Options {
             seeds: Vec::new(),
@@ -51,8 +51,7 @@ impl Errands {
             timeout: TIMEOUT,
             receive_window_bytes: map.settings().window_bytes as usize / 2,
         };
-        let hash = blake3::derive_key("bidcast errand session 1", &session.0);
-        let mut initiator = Initiator::new(options, Session(std::array::from_fn(|at| hash[at])));
+        let mut initiator = Initiator::new(options, session.derive("bidcast errand session 1", 0));
         initiator.start_over(map.clone());
         Self { initiator }
     }

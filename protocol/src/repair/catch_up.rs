@@ -8,7 +8,7 @@ use super::pace::Pace;
 use super::ranges::Range;
 use crate::codec;
 use crate::hash::{OwnedKey, RecordKey};
-use crate::ids::{Epoch, Lane, NodeId, Partition, RequestId, Version};
+use crate::ids::{Core, Epoch, Lane, NodeId, Partition, RequestId, Version};
 use crate::limits::{KEY_BYTES_MAX, RECORD_BYTES_MAX};
 use crate::node::{Context, Event, Post};
 use crate::planted::Bug;
@@ -30,13 +30,14 @@ const RESEND_AFTER: Duration = Duration::from_millis(20);
 /// When to look again at a store that is busy or flushing.
 const STORE_WAIT: Duration = Duration::from_millis(2);
 
-#[derive(Default)]
 pub(crate) struct CatchUp {
+    core: Core,
     jobs: Vec<Job>,
     serial: u64,
 }
 
 struct Job {
+    core: Core,
     partition: Partition,
     since: Epoch,
     primary: NodeId,
@@ -81,6 +82,10 @@ impl Difference {
 }
 
 impl CatchUp {
+    pub(super) fn new(core: Core) -> Self {
+        Self { core, jobs: Vec::new(), serial: 0 }
+    }
+
     /// Keeps what is done, and asks again for what was under way.
     pub(super) fn adopt<S, P>(&mut self, context: &Context<S, P>) {
         let (map, mut old) = (context.map, std::mem::take(&mut self.jobs));
@@ -95,25 +100,17 @@ impl CatchUp {
             let resend = Resend::at_once(context.now, RESEND_AFTER);
             let kept =
                 old.iter().position(|it| (it.partition, it.since) == (partition, seat.since));
+            let (core, since) = (self.core, seat.since);
             let (lane, after, stage) = match kept.map(|at| old.swap_remove(at)) {
-                _ if Bug::SkipCatchUp.is_planted() => (Lane(0), None, Stage::Done),
-                None | Some(Job { stage: Stage::Recalling(_), .. }) => {
-                    (Lane(0), None, Stage::Recalling(None))
-                }
-                Some(Job { stage: stage @ (Stage::Flushing(_) | Stage::Done), .. }) => {
-                    (Lane(0), None, stage)
-                }
-                Some(job) => (job.lane, job.after, Stage::Walking),
+                _ if Bug::SkipCatchUp.is_planted() => (core.home(), None, Stage::Done),
+                None => (core.home(), None, Stage::Recalling(None)),
+                Some(Job { stage, lane, after, .. }) => match stage {
+                    Stage::Recalling(_) => (lane, None, Stage::Recalling(None)),
+                    Stage::Flushing(_) | Stage::Done => (lane, None, stage),
+                    _ => (lane, after, Stage::Walking),
+                },
             };
-            self.jobs.push(Job {
-                partition,
-                since: seat.since,
-                primary,
-                lane,
-                after,
-                stage,
-                resend,
-            });
+            self.jobs.push(Job { core, partition, since, primary, lane, after, stage, resend });
         }
         self.jobs.sort_by_key(|job| !map.is_at_risk(job.partition));
     }
@@ -141,10 +138,10 @@ impl CatchUp {
     pub(super) fn answered(
         &mut self,
         context: &mut Context<impl Storage, impl Post>,
-        from: NodeId,
+        from: (NodeId, Lane),
         answer: Records,
     ) {
-        for job in self.jobs.iter_mut().filter(|job| job.primary == from) {
+        for job in self.jobs.iter_mut().filter(|job| (job.primary, job.lane) == from) {
             job.answered(context, &answer);
         }
     }
@@ -304,7 +301,7 @@ impl Job {
         for (key, _, resend) in asked.iter_mut() {
             if now >= resend.at {
                 resend.back_off(now);
-                context.tell(self.primary, Records::Want(key.view()));
+                context.post.tell(self.primary, self.lane, Records::Want(key.view()).into());
             }
             deadline = deadline.min(resend.at);
         }
@@ -318,9 +315,15 @@ impl Job {
 
     /// Moves on from a range that ended with `through`, or with the lane.
     fn go_past<S, P>(&mut self, context: &Context<S, P>, through: Option<OwnedKey>) {
-        self.lane.0 += u8::from(through.is_none());
         self.after = through;
-        let is_done = self.lane.0 == context.map.settings().lanes;
-        self.stage = if is_done { Stage::Flushing(None) } else { Stage::Walking };
+        self.stage = if self.after.is_some() {
+            Stage::Walking
+        } else if self.lane.0 + self.core.count < context.map.settings().lanes {
+            self.lane.0 += self.core.count;
+            self.resend = Resend::at_once(context.now, RESEND_AFTER);
+            Stage::Recalling(None)
+        } else {
+            Stage::Flushing(None)
+        };
     }
 }

@@ -2,10 +2,10 @@
 
 use crate::codec;
 use crate::hash::ChunkId;
-use crate::ids::NodeId;
+use crate::ids::{Lane, NodeId};
 use crate::map::ClusterMap;
 use crate::node::{Context, Event, Post};
-use crate::storage::{Storage, Usage};
+use crate::storage::Storage;
 use crate::wire::{self, Chunks, DIGEST_LANES, Fill, Slot, Surveyed};
 use std::collections::BTreeMap;
 use std::ops::ControlFlow;
@@ -19,6 +19,8 @@ const BACKLOG_MAX: usize = 256;
 
 /// What else a member is doing.
 pub(crate) struct Activity<I> {
+    /// Of all its cores.
+    pub(crate) fill: Fill,
     /// The chunks that are on their way to it.
     pub(crate) arriving: I,
     /// The chunks that it has yet to put again.
@@ -29,8 +31,8 @@ pub(crate) struct Activity<I> {
 
 #[derive(Default)]
 pub(crate) struct Census {
-    /// For each group, the latest question answered in this epoch.
-    answered: BTreeMap<usize, u64>,
+    /// For each group and lane, the latest question answered in this epoch.
+    answered: BTreeMap<(usize, Lane), u64>,
 }
 
 impl Census {
@@ -38,14 +40,13 @@ impl Census {
         &mut self,
         context: &mut Context<impl Storage, impl Post>,
         from: NodeId,
-        slot: Slot,
+        (slot, lane): (Slot, Lane),
         activity: Activity<impl Iterator<Item = ChunkId>>,
     ) {
         let (map, Slot { serial, first, last, wants_list, .. }) = (context.map, slot);
         let (index, is_collecting) = (usize::from(slot.group), activity.is_marking);
         let Some(group) = map.negotiating_groups().groups().get(index) else { return };
-        let Usage { live_bytes, capacity_bytes, .. } = context.storage.usage();
-        let fill = Fill { live_bytes, capacity_bytes };
+        let fill = activity.fill;
         let busy = Surveyed { serial, rest: None, is_collecting, fill, census: wire::Census::Busy };
         // Garbage that some members have swept would look like lost copies.
         if activity.is_sweeping
@@ -53,31 +54,35 @@ impl Census {
         {
             return context.tell(from, Chunks::Surveyed(busy));
         }
-        let latest = self.answered.entry(index).or_default();
+        let latest = self.answered.entry((index, lane)).or_default();
         *latest = serial.max(*latest);
 
         let is_in_slot =
-            |id: &ChunkId| group_of(map, id) == index && (first..=last).contains(&id.place());
+            |id: &ChunkId| venue(map, id) == (index, lane) && (first..=last).contains(&id.place());
         let (mut sums, mut list, mut listed) = ([0u32; DIGEST_LANES], Vec::new(), 0);
         let (mut visits, mut rest) = (0, None);
-        context.storage.scan_chunks(&ChunkId::first_at(first), &mut |chunk, is_lost| {
-            let place = chunk.id.place();
-            if place > last || visits == VISITS_MAX || listed == LIST_CHUNKS {
-                rest = Some(place).filter(|&place| place <= last);
-                return ControlFlow::Break(());
-            }
-            visits += 1;
-            if is_lost || !is_in_slot(&chunk.id) {
-            } else if wants_list {
-                codec::append(&(chunk.id, Some(chunk.length)), &mut list);
-                listed += 1;
-            } else {
-                sums.iter_mut()
-                    .zip(&chunk.id.0[8..])
-                    .for_each(|(sum, &byte)| *sum += u32::from(byte));
-            }
-            ControlFlow::Continue(())
-        });
+        context.storage.scan_chunks(
+            map.shards(lane),
+            &ChunkId::first_at(first),
+            &mut |chunk, is_lost| {
+                let place = chunk.id.place();
+                if place > last || visits == VISITS_MAX || listed == LIST_CHUNKS {
+                    rest = Some(place).filter(|&place| place <= last);
+                    return ControlFlow::Break(());
+                }
+                visits += 1;
+                if is_lost || !is_in_slot(&chunk.id) {
+                } else if wants_list {
+                    codec::append(&(chunk.id, Some(chunk.length)), &mut list);
+                    listed += 1;
+                } else {
+                    sums.iter_mut()
+                        .zip(&chunk.id.0[8..])
+                        .for_each(|(sum, &byte)| *sum += u32::from(byte));
+                }
+                ControlFlow::Continue(())
+            },
+        );
         let census = if wants_list {
             activity
                 .arriving
@@ -98,13 +103,13 @@ impl Census {
         serial: u64,
         id: &ChunkId,
     ) {
-        let is_latest = self.answered.get(&group_of(context.map, id)) == Some(&serial);
+        let is_latest = self.answered.get(&venue(context.map, id)) == Some(&serial);
         if is_latest && context.storage.delete_chunk(id).is_ok() {
             context.counters.add(Event::ChunkTrimmed);
         }
     }
 }
 
-fn group_of(map: &ClusterMap, id: &ChunkId) -> usize {
-    map.negotiating_groups().index_of(id.address()).into()
+fn venue(map: &ClusterMap, id: &ChunkId) -> (usize, Lane) {
+    (map.negotiating_groups().index_of(id.address()).into(), map.lane(id.address()))
 }

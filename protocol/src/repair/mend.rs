@@ -71,7 +71,8 @@ impl Mender {
         }
         if now >= resend.at {
             resend.back_off(now);
-            holders.iter().for_each(|&node| context.tell(node, Records::Want(key.view())));
+            let (address, want) = (key.view().address(), Records::Want(key.view()));
+            holders.iter().for_each(|&node| context.tell_owner(node, address, want.clone()));
         }
         resend.at
     }

@@ -53,7 +53,7 @@ impl Orders<'_> {
             return Order::Stay;
         };
         if map.count_domains(group, holders) < map.copies_in(group) {
-            context.tell(sender, Chunks::Replicate(id, None));
+            context.tell_owner(sender, id.address(), Chunks::Replicate(id, None));
             return Order::Replicate;
         }
         if self.is_collecting {
@@ -68,7 +68,7 @@ impl Orders<'_> {
         let bytes = weighed.bytes;
         self.fills.shift(from, -i64::from(bytes));
         self.fills.shift(to, bytes.into());
-        context.tell(sender, Chunks::Replicate(id, Some(group.members[to])));
+        context.tell_owner(sender, id.address(), Chunks::Replicate(id, Some(group.members[to])));
         Order::Move
     }
 
@@ -84,7 +84,8 @@ impl Orders<'_> {
             if map.count_domains(group, kept & group.staying() & !(1 << member)) >= map.copies() {
                 kept &= !(1 << member);
                 self.fills.shift(member, -i64::from(chunk.bytes));
-                context.tell(group.members[member], Chunks::Trim(self.serial, chunk.id));
+                let trim = Chunks::Trim(self.serial, chunk.id);
+                context.tell_owner(group.members[member], chunk.id.address(), trim);
             }
         }
         kept != chunk.holders

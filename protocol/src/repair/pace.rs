@@ -1,4 +1,4 @@
-//! The rate limit that all of a node's repair and scrubbing share.
+//! The rate limit that all of a core's repair and scrubbing share.
 
 use crate::time::{Duration, Instant, Rate};
 

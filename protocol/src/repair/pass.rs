@@ -1,4 +1,4 @@
-//! One pass of a survey over one negotiating group, slot by slot.
+//! One pass of a survey over one negotiating group, lane by lane and slot by slot.
 //!
 //! Each member sums the bytes of its chunks' ids modulo the number of copies. Members hold different
 //! chunks, but if each chunk has all its copies, their sums add up to zero. Only a slot that doesn't
@@ -8,7 +8,7 @@ use super::level::{Fills, Level};
 use super::orders::{Listed, Order, Orders};
 use crate::codec;
 use crate::hash::ChunkId;
-use crate::ids::NodeId;
+use crate::ids::{Lane, NodeId};
 use crate::limits::MEMBERS_MAX;
 use crate::map::{ClusterMap, Group, Mask};
 use crate::node::{Context, Event, Post};
@@ -22,7 +22,8 @@ pub(super) struct Pass {
     /// The group's index, and the places of its span.
     pub(super) index: u16,
     places: (u64, u64),
-    /// The slot's start and its end.
+    /// The slot's lane, its start and its end.
+    lane: Lane,
     first: u64,
     last: u64,
     /// The slot is known not to add up, or its chunks are to move.
@@ -71,6 +72,7 @@ impl Pass {
         Self {
             index,
             places: (first, last),
+            lane: Lane(0),
             first,
             last,
             wants_list,
@@ -90,9 +92,10 @@ impl Pass {
         self.question = None;
     }
 
-    pub(super) fn percent(&self) -> usize {
+    pub(super) fn percent(&self, lanes: u8) -> usize {
         let (first, last) = self.places;
-        ((self.first - first) / ((last - first) / 100)).to_le_bytes()[0].min(99).into()
+        let of_lane = ((self.first - first) / ((last - first) / 100)).to_le_bytes()[0].min(99);
+        (usize::from(self.lane.0) * 100 + usize::from(of_lane)) / usize::from(lanes)
     }
 
     /// Asks what is due, and returns when more will be.
@@ -129,7 +132,7 @@ impl Pass {
         if context.now >= question.resend.at {
             question.resend.back_off(context.now);
             for (_, node) in group.select(question.unanswered) {
-                context.tell(node, Chunks::Survey(question.slot));
+                context.post.tell(node, self.lane, Chunks::Survey(question.slot).into());
             }
         }
         question.resend.at
@@ -191,7 +194,7 @@ impl Pass {
         mut level: Option<&mut Level>,
     ) -> bool {
         let (map, through, group) = (context.map, question.through, self.group(context.map));
-        let is_start = self.first == self.places.0 && !self.wants_list;
+        let is_start = (self.lane, self.first) == (Lane(0), self.places.0) && !self.wants_list;
         if let Some(level) = level.as_mut().filter(|_| is_start) {
             level.begin(group, &question.fills, map.settings().chunk_bytes.into());
         }
@@ -218,6 +221,10 @@ impl Pass {
         }
         if through < self.places.1 {
             self.first = through + 1;
+            return false;
+        }
+        if self.lane.0 + 1 < map.settings().lanes {
+            (self.lane.0, self.first) = (self.lane.0 + 1, self.places.0);
             return false;
         }
         if let Some(level) = level.filter(|_| !self.findings.was_hindered) {

@@ -3,7 +3,7 @@
 use super::pace::Pace;
 use crate::hash::{ChunkId, OwnedKey};
 use crate::ids::{Epoch, ShardSet};
-use crate::membership::{Membership, ScrubRecord};
+use crate::membership::ScrubRecord;
 use crate::node::{Context, Event, Job, Post};
 use crate::storage::{Storage, StoreError};
 use crate::time::{Duration, Instant};
@@ -19,6 +19,7 @@ const STORE_WAIT: Duration = Duration::from_millis(5);
 
 /// Times are those of the node's attention.
 pub(crate) struct Scrubber {
+    pub(crate) record: ScrubRecord,
     interval: Duration,
     /// At this time it had been this long since a scrub.
     age: (Instant, Duration),
@@ -41,7 +42,7 @@ enum Cursor {
 
 impl Scrubber {
     pub(super) fn new(interval: Duration, record: ScrubRecord) -> Self {
-        Self { interval, age: (Instant(0), HOUR * record.hours_since), run: None, reads: 0 }
+        Self { record, interval, age: (Instant(0), HOUR * record.hours_since), run: None, reads: 0 }
     }
 
     pub(super) fn percent(&self, live_bytes: u64) -> Option<u8> {
@@ -62,15 +63,14 @@ impl Scrubber {
         &mut self,
         context: &mut Context<impl Storage, impl Post>,
         pace: &mut Pace,
-        membership: &mut Membership,
+        attention: Instant,
     ) -> Instant {
-        let (mut record, asked) = (membership.scrub_record(), context.map.roster().scrub);
-        let age = self.age.1 + (membership.now() - self.age.0);
-        record.hours_since = u32::try_from(age.as_secs() / HOUR.as_secs()).unwrap_or(u32::MAX);
+        let (asked, age) = (context.map.roster().scrub, self.age.1 + (attention - self.age.0));
+        self.record.hours_since = u32::try_from(age.as_secs() / HOUR.as_secs()).unwrap_or(u32::MAX);
         let is_due = self
             .run
             .as_ref()
-            .map_or(asked > record.epoch || age >= self.interval, |run| asked > run.epoch);
+            .map_or(asked > self.record.epoch || age >= self.interval, |run| asked > run.epoch);
         if is_due {
             self.run = Some(Run {
                 epoch: asked,
@@ -84,10 +84,9 @@ impl Scrubber {
         {
             context.counters.add(Event::ScrubFinished);
             context.storage.refresh();
-            self.age = (membership.now(), Duration::ZERO);
-            record = ScrubRecord { epoch: run.epoch, hours_since: 0 };
+            self.age = (attention, Duration::ZERO);
+            self.record = ScrubRecord { epoch: run.epoch, hours_since: 0 };
         }
-        membership.set_scrub_record(record);
         deadline
     }
 
@@ -141,7 +140,7 @@ fn check_record(storage: &mut impl Storage, from: &OwnedKey) -> Step {
 
 fn check_chunk(storage: &mut impl Storage, place: u64) -> Step {
     let mut found = None;
-    storage.scan_chunks(&ChunkId::first_at(place), &mut |chunk, _| {
+    storage.scan_chunks(ShardSet::ALL, &ChunkId::first_at(place), &mut |chunk, _| {
         found = Some(chunk);
         ControlFlow::Break(())
     });

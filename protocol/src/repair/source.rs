@@ -3,7 +3,7 @@
 use super::ranges::Range;
 use crate::codec;
 use crate::hash::{OwnedKey, RecordKey};
-use crate::ids::{NodeId, Partition, RequestId, Version};
+use crate::ids::{Lane, NodeId, Partition, RequestId, Version};
 use crate::limits::KEY_BYTES_MAX;
 use crate::node::{Context, Job, Post};
 use crate::record::Summary;
@@ -24,9 +24,9 @@ const MANIFEST_BYTES_GUESS: u64 = 4 << 10;
 
 #[derive(Default)]
 pub(crate) struct Source {
-    /// What was remembered of a partition when first asked in this epoch, in order. The asker logs
+    /// What was remembered of a partition's lane when first asked in this epoch, in order. The asker logs
     /// all later writes itself.
-    recalled: BTreeMap<Partition, Vec<Remembered>>,
+    recalled: BTreeMap<(Partition, Lane), Vec<Remembered>>,
     reads: Slab<(NodeId, OwnedKey, Version, Summary)>,
 }
 
@@ -39,20 +39,22 @@ impl Source {
         &mut self,
         context: &mut Context<impl Storage, impl Post>,
         to: NodeId,
-        partition: Partition,
+        (partition, lane): (Partition, Lane),
         after: Option<RequestId>,
     ) {
-        let all = self.recalled.entry(partition).or_insert_with(|| {
+        let all = self.recalled.entry((partition, lane)).or_insert_with(|| {
+            let place =
+                |it: &Remembered| (context.map.partition(it.address), context.map.lane(it.address));
             let memory = context.storage.retry_memory().iter();
-            let mut all: Vec<_> =
-                memory.filter(|it| context.map.partition(it.address) == partition).collect();
+            let mut all: Vec<_> = memory.filter(|it| place(it) == (partition, lane)).collect();
             all.sort_unstable_by_key(|it| it.request);
             all
         });
         let rest = &all[all.partition_point(|it| Some(it.request) <= after)..];
         let items = &crate::record::pack(rest.iter().take(RECALL_ITEMS));
         let highest = context.storage.highest_version();
-        context.tell(to, Records::Recalled { asked: (partition, after), highest, items });
+        let answer = Records::Recalled { asked: (partition, after), highest, items };
+        context.post.tell(to, lane, answer.into());
     }
 
     /// Sends `to` the latest committed write to `key`. If the store is busy, it will ask again.
@@ -72,7 +74,7 @@ impl Source {
             Some(RecordInfo { version, summary: Some(summary), .. }) => (version, summary),
             other => {
                 let write = other.map(|it| (it.version, Content::Tombstone));
-                return context.tell(to, Records::Copy(key, write));
+                return context.tell_owner(to, address, Records::Copy(key, write));
             }
         };
         let slot = self.reads.vacant_entry();
@@ -86,11 +88,8 @@ impl Source {
             Err(StoreError::Corrupt) => Content::Lost(summary),
             Err(_) => return,
         };
-        context.post.tell(
-            to,
-            Default::default(),
-            Records::Copy(key, Some((version, content))).into(),
-        );
+        let copy = Records::Copy(key, Some((version, content)));
+        context.post.tell(to, context.map.lane(address), copy.into());
     }
 
     pub(crate) fn read<S: Storage>(
@@ -105,7 +104,8 @@ impl Source {
             Err(StoreError::Corrupt | StoreError::Device) => Content::Lost(summary),
             Err(_) => return,
         };
-        context.tell(to, Records::Copy(key.view(), Some((version, content))));
+        let key = key.view();
+        context.tell_owner(to, key.address(), Records::Copy(key, Some((version, content))));
         result.into_iter().for_each(|buffer| context.storage.release(buffer));
     }
 }
@@ -131,11 +131,9 @@ pub(super) fn compare(
         if is_settled { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
     });
     if walked.cut_at.is_none() && walked.summary == theirs {
-        return context.tell(to, Records::Same(serial));
+        return context.post.tell(to, range.lane, Records::Same(serial).into());
     }
     let through = listed_through.or(walked.cut_at);
-    context.tell(
-        to,
-        Records::Differs { serial, through: through.as_ref().map(OwnedKey::view), items: &items },
-    );
+    let through = through.as_ref().map(OwnedKey::view);
+    context.post.tell(to, range.lane, Records::Differs { serial, through, items: &items }.into());
 }

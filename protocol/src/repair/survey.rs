@@ -23,6 +23,7 @@ const RECHECK: Duration = Duration::from_millis(100);
 /// Times are those of the node's attention.
 pub(crate) struct Survey {
     delay: Duration,
+    lanes: u8,
     /// The groups that this node surveys.
     wards: Vec<Ward>,
     round: Option<Round>,
@@ -53,12 +54,22 @@ struct Round {
 }
 
 impl Survey {
-    pub(super) fn new(delay: Duration) -> Self {
+    pub(crate) fn new(delay: Duration, lanes: u8) -> Self {
         let (wards, round, next_round, short, serial) = Default::default();
-        Self { delay, wards, round, next_round, recheck: RECHECK, is_outdated: true, short, serial }
+        Self {
+            delay,
+            lanes,
+            wards,
+            round,
+            next_round,
+            recheck: RECHECK,
+            is_outdated: true,
+            short,
+            serial,
+        }
     }
 
-    pub(super) fn adopt<S, P>(&mut self, context: &Context<S, P>, old: &ClusterMap, now: Instant) {
+    pub(crate) fn adopt<S, P>(&mut self, context: &Context<S, P>, old: &ClusterMap, now: Instant) {
         let (map, roster, before) = (context.map, context.map.roster(), old.roster());
         self.round.iter_mut().for_each(|round| round.pass.forget_question());
         if roster.collection.swept != before.collection.swept {
@@ -89,15 +100,15 @@ impl Survey {
     }
 
     /// How far the round has come, while copies are unaccounted for or short.
-    pub(super) fn percent(&self) -> Option<u8> {
+    pub(crate) fn percent(&self) -> Option<u8> {
         let done = |it: &Round| {
-            ((it.position * 100 + it.pass.percent()) / self.wards.len()).to_le_bytes()[0]
+            ((it.position * 100 + it.pass.percent(self.lanes)) / self.wards.len()).to_le_bytes()[0]
         };
         let is_shown = !self.wards.is_empty() && (self.is_outdated || self.chunks_short() > 0);
         is_shown.then(|| self.round.as_ref().map_or(0, done))
     }
 
-    pub(super) fn chunks_short(&self) -> u64 {
+    pub(crate) fn chunks_short(&self) -> u64 {
         match &self.round {
             _ if self.wards.is_empty() => 0,
             Some(round) if self.is_outdated => round.short + round.pass.findings.short,
@@ -107,7 +118,7 @@ impl Survey {
     }
 
     /// Whether chunks are being moved to even out its groups, or may yet be.
-    pub(super) fn is_levelling(&self) -> bool {
+    pub(crate) fn is_levelling(&self) -> bool {
         self.wards.iter().any(|ward| !matches!(ward.level, Level::Even(_)))
     }
 
@@ -116,7 +127,7 @@ impl Survey {
         self.wards.iter().filter(|it| it.vacated != 0).map(|it| (it.index, it.vacated))
     }
 
-    pub(super) fn poll<S>(
+    pub(crate) fn poll<S>(
         &mut self,
         context: &mut Context<S, impl Post>,
         membership: &Membership,

@@ -4,7 +4,7 @@
 use super::{Fitness, Message, Obstacle};
 use crate::entry::{Entry, Outcome};
 use crate::hash::{Address, ChunkId, RecordKey};
-use crate::ids::{Epoch, KeyId, NodeId, Partition, RequestId, Version};
+use crate::ids::{Epoch, KeyId, Lane, NodeId, Partition, RequestId, Version};
 use crate::limits::MEMBERS_MAX;
 use crate::map::{Life, Mask, Span};
 use crate::storage::{Content, LogPosition};
@@ -159,7 +159,7 @@ pub struct Tender {
 /// Catching up, and mending records.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Records<'a> {
-    /// To the primary: the requests after this one that you remember of the partition.
+    /// To the primary: the requests after this one that you remember of the partition's lane.
     Recall(Partition, Option<RequestId>),
     /// The answer to [`Records::Recall`].
     Recalled {
@@ -219,12 +219,13 @@ pub enum Chunks<'a> {
     /// Surveyor to holder: by the survey of this serial, your copy is one too many.
     Trim(u64, ChunkId),
     /// To the members of a negotiating group, under this serial: these packed chunks are live.
-    Mark(u64, #[serde(with = "serde_bytes")] &'a [u8]),
+    /// The answer goes to this lane.
+    Mark(u64, Lane, #[serde(with = "serde_bytes")] &'a [u8]),
     /// The answer to the [`Chunks::Mark`] of this serial.
     Marked(u64),
 }
 
-/// A range of a negotiating group's chunks, by the first eight bytes of their ids.
+/// A range of one lane of a negotiating group's chunks, by the first eight bytes of their ids.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Slot {
     /// Names the question.

@@ -244,7 +244,13 @@ impl Storage for Store {
         None
     }
 
-    fn scan_chunks(&self, _: &ChunkId, _: &mut dyn FnMut(ChunkInfo, bool) -> ControlFlow<()>) {}
+    fn scan_chunks(
+        &self,
+        _: ShardSet,
+        _: &ChunkId,
+        _: &mut dyn FnMut(ChunkInfo, bool) -> ControlFlow<()>,
+    ) {
+    }
 
     fn chunk_buffer(&mut self, _: u32) -> Option<Vec<u8>> {
         None

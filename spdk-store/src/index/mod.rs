@@ -203,6 +203,7 @@ impl Index {
     /// Merges the chunks of all shards, and tells of each whether it is lost.
     pub fn scan_chunks(
         &self,
+        shards: ShardSet,
         from: &ChunkId,
         visit: &mut dyn FnMut(ChunkInfo, bool) -> ControlFlow<()>,
     ) {
@@ -217,7 +218,8 @@ impl Index {
             });
             Some((rest.next()?, rest))
         };
-        let mut cursors: ArrayVec<_, SHARDS> = (0..SHARDS).filter_map(cursor).collect();
+        let mut cursors: ArrayVec<_, SHARDS> =
+            shards.iter().filter_map(|shard| cursor(shard.0.into())).collect();
         while let Some(least) = (0..cursors.len()).min_by_key(|&index| cursors[index].0.0.id) {
             let ((info, is_lost), rest) = &mut cursors[least];
             if visit(*info, *is_lost).is_break() {

@@ -231,11 +231,12 @@ impl<D: Device> Storage for Store<D> {
 
     fn scan_chunks(
         &self,
+        shards: ShardSet,
         from: &ChunkId,
         visit: &mut dyn FnMut(ChunkInfo, bool) -> ControlFlow<()>,
     ) {
         let Parts { index, findings, .. } = &self.parts;
-        index.scan_chunks(from, &mut |it, is_lost| {
+        index.scan_chunks(shards, from, &mut |it, is_lost| {
             visit(it, is_lost || findings.chunks.has(&it.id))
         });
     }

@@ -3,6 +3,7 @@
 use crate::support::*;
 use bidcast_protocol::entry::Verdict;
 use bidcast_protocol::hash::ChunkId;
+use bidcast_protocol::ids::ShardSet;
 use bidcast_protocol::storage::{Storage, StoreError, Token};
 use spdk_store::{Fault, fsck};
 use std::ops::ControlFlow;
@@ -64,7 +65,7 @@ fn chunks_are_scanned_in_order_with_those_that_are_lost() {
     expected.sort_by_key(|it| it.0.id);
     let scan = |from: &ChunkId, count| {
         let mut found = Vec::new();
-        store.scan_chunks(from, &mut |info, is_lost| {
+        store.scan_chunks(ShardSet::ALL, from, &mut |info, is_lost| {
             found.push((info, is_lost));
             if found.len() < count { ControlFlow::Continue(()) } else { ControlFlow::Break(()) }
         });

@@ -8,7 +8,7 @@ use super::calendar::Calendar;
 use super::device_load::DeviceLoad;
 use super::frames::{Incoming, Outgoing, Pacer};
 use crate::hash::ChunkId;
-use crate::ids::{KeyId, NodeId, Session};
+use crate::ids::{Core, KeyId, NodeId, Session};
 use crate::map::Settings;
 use crate::node::{Caller, Context, Event, Post};
 use crate::storage::{ChunkInfo, Storage, Token};
@@ -70,6 +70,8 @@ impl<Buffer> Transfer<Buffer> {
 
 pub(crate) struct Target<Buffer> {
     link_rate: Rate,
+    /// The cores that share the link. Each books its transfers as so many times as long.
+    cores: u32,
     frame_bytes: usize,
     transfers: Slab<Transfer<Buffer>>,
     /// Each initiator slot's transfer. A later request of the slot ends the earlier one.
@@ -86,9 +88,10 @@ pub(crate) struct Target<Buffer> {
 }
 
 impl<Buffer: AsRef<[u8]> + AsMut<[u8]>> Target<Buffer> {
-    pub(crate) fn new(settings: &Settings) -> Self {
+    pub(crate) fn new(settings: &Settings, core: Core) -> Self {
         Self {
             link_rate: settings.link_rate,
+            cores: core.count.into(),
             frame_bytes: wire::frame_bytes(settings.mtu),
             transfers: Slab::new(),
             by_slot: FxHashMap::default(),
@@ -181,7 +184,9 @@ impl<Buffer: AsRef<[u8]> + AsMut<[u8]>> Target<Buffer> {
         caller: &Caller,
         id: &ChunkId,
     ) -> bool {
-        if !context.map.negotiating_groups().group(id.address()).members.contains(&context.me) {
+        let group = context.map.negotiating_groups().group(id.address());
+        let lane = context.map.lane(id.address());
+        if !group.members.contains(&context.me) || lane != caller.route.lane {
             context.refuse(caller, Refusal::Invalid);
             return false;
         }
@@ -253,7 +258,7 @@ impl<Buffer: AsRef<[u8]> + AsMut<[u8]>> Target<Buffer> {
         context.counters.add(Event::BidWon);
         let start = transfer.asked + start.into();
         transfer.start = Some(start);
-        let length = self.link_rate.time_for(transfer.chunk.length.into());
+        let length = self.link_rate.time_for(transfer.chunk.length.into()) * self.cores;
         if transfer.is_put() {
             self.inbound.reserve(index, start, length);
             self.device.promised_bytes += u64::from(transfer.chunk.length);
