@@ -29,6 +29,7 @@ impl Uplink {
 
     /// The parts of the cores after the first. A switch runs on the first alone.
     pub fn share_out(&mut self, map: &ClusterMap, count: u8) -> Vec<CoreQueue> {
+        let mac = self.mac();
         let port = match self {
             Self::Port(port) => Some(&mut **port),
             Self::Switch(switch) => switch.port.ports_mut().next(),
@@ -39,7 +40,9 @@ impl Uplink {
             Ok(()) => tracing::info!("the NIC steers frames to {count} cores"),
             Err(cause) => tracing::info!("steering frames to {count} cores in software: {cause}"),
         }
-        (1..count).map(|index| port.core_queue(index)).collect()
+        let mut queues: Vec<_> = (1..count).map(|index| port.core_queue(index)).collect();
+        queues.iter_mut().for_each(|queue| queue.mac = mac);
+        queues
     }
 
     pub fn has_queue(&self) -> bool {

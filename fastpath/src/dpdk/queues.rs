@@ -19,7 +19,8 @@ use crate::port::{BURST, Burst, MacAddress, Port};
 pub struct CoreQueue {
     eal: Eal,
     pool: Pool,
-    mac: MacAddress,
+    /// The port's address. Behind a switch, it is to be set to that of the LOCAL port.
+    pub mac: MacAddress,
     max_frame_bytes: usize,
     offloads_checksums: bool,
     /// The claim keeps the port open.
