@@ -34,7 +34,33 @@ pub fn encode_into<T: Serialize>(value: &T, buffer: &mut [u8]) {
 
 /// Encodes `value` at the end of `buffer`.
 pub fn append<T: Serialize>(value: &T, buffer: &mut Vec<u8>) {
-    postcard::to_io(value, buffer).expect("a vector takes any length");
+    postcard::serialize_with_flavor(value, Tail(buffer)).expect("a vector takes any length");
+}
+
+/// Encodes into a borrowed vector. Through `io::Write`, each single byte would be a copy.
+struct Tail<'a>(&'a mut Vec<u8>);
+
+impl postcard::ser_flavors::Flavor for Tail<'_> {
+    type Output = ();
+
+    #[inline]
+    fn try_push(&mut self, byte: u8) -> postcard::Result<()> {
+        self.0.push(byte);
+        Ok(())
+    }
+
+    #[inline]
+    fn try_extend(&mut self, bytes: &[u8]) -> postcard::Result<()> {
+        match *bytes {
+            [byte] => self.0.push(byte),
+            _ => self.0.extend_from_slice(bytes),
+        }
+        Ok(())
+    }
+
+    fn finalize(self) -> postcard::Result<()> {
+        Ok(())
+    }
 }
 
 /// Decodes one `what` from the start of `bytes`, and returns what follows it.

@@ -35,8 +35,16 @@ pub struct RecordKey<'a> {
 impl RecordKey<'_> {
     /// Where the record lives: the start of BLAKE3 over the bucket id and the key.
     pub fn address(&self) -> Address {
+        let (bucket, name) = (self.bucket.0.to_le_bytes(), self.name.as_bytes());
+        // Setting a hasher up costs as much as hashing a short key.
+        let mut joined = [0; 128];
+        if let Some(joined) = joined.get_mut(..bucket.len() + name.len()) {
+            joined[..bucket.len()].copy_from_slice(&bucket);
+            joined[bucket.len()..].copy_from_slice(name);
+            return Address::of(blake3::hash(joined).as_bytes());
+        }
         let mut hasher = blake3::Hasher::new();
-        hasher.update(&self.bucket.0.to_le_bytes()).update(self.name.as_bytes());
+        hasher.update(&bucket).update(name);
         Address::of(hasher.finalize().as_bytes())
     }
 }
@@ -124,6 +132,16 @@ mod tests {
     fn a_chunk_id_depends_on_the_domain() {
         assert_eq!(ChunkId::of(DedupDomain(1), b"x"), ChunkId::of(DedupDomain(1), b"x"));
         assert_ne!(ChunkId::of(DedupDomain(1), b"x"), ChunkId::of(DedupDomain(2), b"x"));
+    }
+
+    #[test]
+    fn short_and_long_keys_are_hashed_alike() {
+        for length in [0, 1, 119, 120, 121, 1024] {
+            let name = &"k".repeat(length);
+            let hash = blake3::hash(&[&7u64.to_le_bytes(), name.as_bytes()].concat());
+            let key = RecordKey { bucket: BucketId(7), name };
+            assert_eq!(key.address(), Address::of(hash.as_bytes()));
+        }
     }
 
     #[test]

@@ -9,6 +9,9 @@ use serde::{Deserialize, Serialize};
 use std::fmt;
 use std::ops::ControlFlow;
 
+/// The most addresses that [`Storage::warm`] heeds.
+pub const WARM_MAX: usize = 32;
+
 /// The place of an entry or a fact in the order of logging. It rises with each one, from 1.
 #[derive(
     Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize,
@@ -231,6 +234,9 @@ pub trait Storage {
 
     /// The latest committed write to `key`, whose hash is `address`.
     fn record(&self, address: Address, key: RecordKey) -> Option<RecordInfo>;
+
+    /// Hints that the records at up to [`WARM_MAX`] `addresses` are about to be read.
+    fn warm(&self, _addresses: &[Address]) {}
 
     /// Visits the committed keys of `shards`, tombstones too, in order from `from` inclusive.
     fn scan(

@@ -114,7 +114,7 @@ impl Exchange {
             {
                 let partition = map.partition(*address);
                 self.asked = map.view(partition).primary.unwrap_or_else(|| map.absentee(partition));
-                io.ask_ring(rings.unicast, *address, Request::Read(key.view()));
+                io.ask_ring(rings.unicast, *address, Request::Read(*address, key.view()));
             }
             Question::Read(Key(key, address)) => {
                 // Gets take turns among the replicas, and so do the tries of one get.
@@ -131,7 +131,7 @@ impl Exchange {
                 let chosen = chosen.nth(turn.unwrap_or(0).into());
                 self.asked = chosen.map_or_else(|| map.absentee(partition), |(_, seat)| seat.node);
                 if chosen.is_some() {
-                    io.ask(self.asked, map.lane(*address), Request::Read(key.view()));
+                    io.ask(self.asked, map.lane(*address), Request::Read(*address, key.view()));
                 }
             }
             Question::List(page) if page.epoch != map.epoch() => {
@@ -161,7 +161,7 @@ impl Exchange {
     pub(super) fn reply(&mut self, io: &mut Io<impl Sink>, from: NodeId, reply: Reply) -> Step {
         let answer = match (&self.question, reply) {
             (_, Reply::Refused(refusal)) => return self.refused(io, from, refusal),
-            (Question::Node(..), Reply::Status(status)) => Answer::Status(Box::new(status)),
+            (Question::Node(..), Reply::Status(status)) => Answer::Status(status),
             (Question::Node(..), Reply::Damage(items)) => {
                 Answer::Damage(codec::unpack("damage", items).flatten().collect())
             }

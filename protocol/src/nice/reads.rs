@@ -8,7 +8,7 @@ use crate::ids::{Lane, Version};
 use crate::limits::KEY_BYTES_MAX;
 use crate::node::{Caller, Context, Event, Post};
 use crate::planted::Bug;
-use crate::storage::{LogPosition, Storage, StoreError, Token};
+use crate::storage::{LogPosition, RecordInfo, Storage, StoreError, Token};
 use crate::time::Instant;
 use crate::wire::{ListQuery, Peer, Refusal, Reply};
 use slab::Slab;
@@ -103,8 +103,21 @@ impl Replica {
         caller: &Caller,
         key: RecordKey,
     ) {
-        let address = key.address();
-        if key.name.len() > KEY_BYTES_MAX || context.map.lane(address) != self.lane {
+        self.read_at(context, caller, key.address(), key);
+    }
+
+    /// The same, given what is claimed to be the key's hash.
+    pub(crate) fn read_at(
+        &mut self,
+        context: &mut Context<impl Storage, impl Post>,
+        caller: &Caller,
+        address: Address,
+        key: RecordKey,
+    ) {
+        let info = context.storage.record(address, key);
+        let is_valid = key.name.len() <= KEY_BYTES_MAX
+            && info.map_or_else(|| key.address(), |it| it.address) == address;
+        if !is_valid || context.map.lane(address) != self.lane {
             return context.refuse(caller, Refusal::Invalid);
         }
         if !context.tenure.is_leased(context.now) && !Bug::ReadWithoutLease.is_planted() {
@@ -114,8 +127,7 @@ impl Replica {
         let partition = context.map.partition(address);
         self.count_request(partition);
         let can_answer = self.terms.get(partition).is_some_and(|term| {
-            let is_recent =
-                |floor| context.storage.record(address, key).is_some_and(|it| it.version > floor);
+            let is_recent = |floor| info.is_some_and(|it| it.version > floor);
             term.seat.is_complete || is_clear && term.floor.is_some_and(is_recent)
         });
         if !can_answer {
@@ -125,7 +137,7 @@ impl Replica {
             return context.tell_primary(self.lane, partition, forward);
         }
         if is_clear || !self.hold(context, caller, Kind::Get(address), key, &[]) {
-            self.get(context, caller, address, key);
+            self.get(context, caller, key, info);
         }
     }
 
@@ -178,7 +190,10 @@ impl Replica {
             let Waiter { caller, kind, body, .. } = self.reads.waiters.swap_remove(index);
             let key = body.key();
             match kind {
-                Kind::Get(address) => self.get(context, &caller, address, key),
+                Kind::Get(address) => {
+                    let info = context.storage.record(address, key);
+                    self.get(context, &caller, key, info);
+                }
                 Kind::List { has_after, limit } => {
                     let after = str::from_utf8(&body.value).ok().filter(|_| has_after);
                     let query = ListQuery { bucket: key.bucket, prefix: key.name, after, limit };
@@ -226,17 +241,16 @@ impl Replica {
         &mut self,
         context: &mut Context<impl Storage, impl Post>,
         caller: &Caller,
-        address: Address,
         key: RecordKey,
+        info: Option<RecordInfo>,
     ) {
         context.counters.add(Event::RecordRead);
-        let Some(info) = context.storage.record(address, key).filter(|it| it.summary.is_some())
-        else {
+        let Some(info) = info.filter(|it| it.summary.is_some()) else {
             return context.post.reply(caller, Reply::Absent);
         };
         let slot = self.reads.on_device.vacant_entry();
         let token = Token((slot.key() as u64) << 8 | u64::from(self.lane.0));
-        match context.storage.read_record(address, key, token) {
+        match context.storage.read_record(info.address, key, token) {
             Ok(Some(value)) => context.post.reply(caller, Reply::Value(info.version, value)),
             Ok(None) => _ = slot.insert((*caller, info.version)),
             Err(error) => context.report(caller, error),

@@ -49,7 +49,10 @@ pub(super) struct Briefing {
 }
 
 impl Briefing {
-    pub(super) fn count_get(&mut self, client: Ipv4Addr) {
+    pub(super) fn count_get(&mut self, map: &ClusterMap, client: Ipv4Addr) {
+        if map.settings().rings.is_none() {
+            return;
+        }
         match self.gets.iter_mut().find(|it| it.0 == client) {
             Some((_, gets)) => *gets = gets.saturating_add(1),
             None => _ = self.gets.try_push((client, 1)),

@@ -5,11 +5,42 @@ use super::{Caller, Context, Event, Post, Services};
 use crate::hash::checksum;
 use crate::ids::{KeyId, Lane, NodeId, RequestId};
 use crate::repair::Activity;
-use crate::storage::{ChunkInfo, Storage};
-use crate::wire::{Chunks, Header, Membership, Message, Refusal, Reply, Request};
+use crate::storage::{ChunkInfo, Storage, WARM_MAX};
+use crate::wire::{Chunks, Header, Inbox, Membership, Message, Refusal, Reply, Request};
+use arrayvec::ArrayVec;
 use std::net::SocketAddrV4;
 
 impl<S: Storage> Services<S> {
+    /// Serves the gets that `body` starts with, a batch at a time, so that their waits for memory
+    /// overlap. Any that it leaves go the way of other messages.
+    pub(super) fn serve_gets(
+        &mut self,
+        context: &mut Context<S, impl Post>,
+        from: SocketAddrV4,
+        &Header { lane, key: key_id, epoch, session, node, .. }: &Header,
+        body: &mut &[u8],
+    ) {
+        let is_served =
+            node == NodeId(0) && epoch == context.map.epoch() && context.tenure.is_admitted;
+        let replica = self.replicas.get_mut(self.crew.core.rank(lane));
+        let Some(replica) = replica.filter(|it| is_served && it.lane() == lane) else { return };
+        while let Some(first) = Inbox::take_get(body) {
+            let rest = std::iter::from_fn(|| Inbox::take_get(body));
+            let gets: ArrayVec<_, WARM_MAX> =
+                [first].into_iter().chain(rest).take(WARM_MAX).collect();
+            let addresses: ArrayVec<_, WARM_MAX> = gets.iter().map(|it| it.1).collect();
+            if gets.len() > 1 {
+                context.storage.warm(&addresses);
+            }
+            self.repair.pace.yield_to_client(context.now);
+            for &(call, address, key) in &gets {
+                self.briefing.count_get(context.map, *from.ip());
+                let caller = Caller::new(RequestId { session, call }, from, lane, key_id);
+                replica.read_at(context, &caller, address, key);
+            }
+        }
+    }
+
     pub(super) fn handle(
         &mut self,
         context: &mut Context<S, impl Post>,
@@ -118,7 +149,7 @@ impl<S: Storage> Services<S> {
         use Request::*;
         match request {
             Write { .. }
-            | Read(_)
+            | Read(..)
             | List(_)
             | Offer { .. }
             | Seek(..)
@@ -160,7 +191,7 @@ impl<S: Storage> Services<S> {
             }
             Request::Status => {
                 let status = self.status(context.now, context.map, context.tenure, context.storage);
-                context.post.reply(caller, Reply::Status(status));
+                context.post.reply(caller, Reply::Status(status.into()));
             }
             Request::Damage => {
                 let mut items = damage(context.storage);
@@ -219,11 +250,9 @@ impl<S: Storage> Services<S> {
             Request::Write { key, condition, value } => {
                 replica.write(context, caller, key, condition, value);
             }
-            Request::Read(key) => {
-                if context.map.settings().rings.is_some() {
-                    self.briefing.count_get(*caller.route.to.ip());
-                }
-                replica.read(context, caller, key);
+            Request::Read(address, key) => {
+                self.briefing.count_get(context.map, *caller.route.to.ip());
+                replica.read_at(context, caller, address, key);
             }
             Request::List(query) => replica.list(context, caller, query),
             Request::Offer { chunk, earliest, turns } => {

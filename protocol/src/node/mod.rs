@@ -171,9 +171,10 @@ impl<S: Storage> Node<S> {
             let sink = &mut Looped { sink, loopback: &self.shared.loopback, is_errand: true };
             return self.services.errands.initiator.handle_datagram(now, datagram, sink);
         }
-        let result = self.inbox.open(datagram).and_then(|(header, body)| {
+        let result = self.inbox.open(datagram).and_then(|(header, mut body)| {
             authentic(sink);
             let context = &mut self.shared.context(now, sink);
+            self.services.serve_gets(context, from, &header, &mut body);
             let handle = |message: Message| self.services.handle(context, from, &header, message);
             self.inbox.deliver(&header, body, handle)
         });

@@ -5,7 +5,8 @@ use super::replay::ReplayWindow;
 use super::{Header, LENGTH_BYTES, Message};
 use crate::auth::{Addressee, Keyring, SessionKey, TAG_BYTES};
 use crate::codec;
-use crate::ids::{KeyId, Session};
+use crate::hash::{Address, RecordKey};
+use crate::ids::{Call, KeyId, Session};
 use rustc_hash::FxHashMap;
 
 /// The sessions in each of the two generations that are kept ready.
@@ -79,10 +80,7 @@ impl Inbox {
     ) -> Result<(), Discard> {
         let mut result = Ok(());
         while !body.is_empty() {
-            let (length, rest) =
-                body.split_first_chunk::<LENGTH_BYTES>().ok_or(Discard::Malformed)?;
-            let length = u16::from_le_bytes(*length).into();
-            let (bytes, rest) = rest.split_at_checked(length).ok_or(Discard::Malformed)?;
+            let (bytes, rest) = split_message(body).ok_or(Discard::Malformed)?;
             body = rest;
             match self.complete(header.session, bytes) {
                 Ok(Some(message)) => handle(message),
@@ -91,6 +89,21 @@ impl Inbox {
             }
         }
         result
+    }
+
+    /// Takes the next message of an opened datagram, if it is a get.
+    pub(crate) fn take_get<'a>(body: &mut &'a [u8]) -> Option<(Call, Address, RecordKey<'a>)> {
+        /// The numbers of [`Message::Request`] and [`super::Request::Read`]. Decoding the whole
+        /// enums would take a good part of a get's time.
+        const REQUEST: u8 = 0;
+        const READ: u8 = 3;
+
+        let (bytes, rest) = split_message(body)?;
+        let Ok((REQUEST, call, READ, address, key)) = codec::decode("get", bytes) else {
+            return None;
+        };
+        *body = rest;
+        Some((call, address, key))
     }
 
     fn complete<'a>(
@@ -114,4 +127,10 @@ impl Inbox {
         }
         self.recent.entry(name).or_insert(sender)
     }
+}
+
+/// The first message of `body`, and the rest.
+fn split_message(body: &[u8]) -> Option<(&[u8], &[u8])> {
+    let (length, rest) = body.split_first_chunk::<LENGTH_BYTES>()?;
+    rest.split_at_checked(u16::from_le_bytes(*length).into())
 }

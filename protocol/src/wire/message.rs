@@ -2,7 +2,7 @@
 
 use super::{Chunks, Membership, NodeStatus, Obstacle, Peer, Records};
 use crate::entry::Outcome;
-use crate::hash::{ChunkId, RecordKey};
+use crate::hash::{Address, ChunkId, RecordKey};
 use crate::ids::{BucketId, Call, DedupDomain, Epoch, NodeId, Partition, Version};
 use crate::limits::MEMBERS_MAX;
 use crate::map::{NodeChange, Objection};
@@ -77,8 +77,8 @@ pub enum Request<'a> {
         #[serde(with = "serde_bytes")]
         value: Option<&'a [u8]>,
     },
-    /// To one replica: a get.
-    Read(#[serde(borrow)] RecordKey<'a>),
+    /// To one replica: a get, with the key's hash. A replica that has the key needn't compute that.
+    Read(Address, #[serde(borrow)] RecordKey<'a>),
     /// To each node: a page of the keys that it is the primary for.
     List(#[serde(borrow)] ListQuery<'a>),
     /// To a negotiating group: who takes this chunk?
@@ -140,7 +140,7 @@ pub enum Reply<'a> {
         bytes: &'a [u8],
     },
     /// The node's state.
-    Status(NodeStatus),
+    Status(Box<NodeStatus>),
     /// A write is committed.
     Written(Outcome),
     /// A record and its version.

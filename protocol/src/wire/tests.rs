@@ -1,7 +1,7 @@
 use super::*;
 use crate::auth::{Addressee, ClusterSecret, Keyring};
 use crate::codec;
-use crate::hash::RecordKey;
+use crate::hash::{Address, RecordKey};
 use crate::ids::{BucketId, Call, KeyId, Lane, NodeId, Session, Version};
 use crate::limits::{MTU_MIN, RECORD_BYTES_MAX};
 use proptest::prelude::*;
@@ -55,7 +55,10 @@ fn receive(inbox: &mut Inbox, datagram: &[u8]) -> Result<Vec<Vec<u8>>, Discard> 
 }
 
 fn read() -> Message<'static> {
-    Message::Request(CALL, Request::Read(RecordKey { bucket: BucketId(4), name: "key" }))
+    Message::Request(
+        CALL,
+        Request::Read(Address(5), RecordKey { bucket: BucketId(4), name: "key" }),
+    )
 }
 
 #[test]
@@ -65,6 +68,16 @@ fn golden_bytes() {
         "bc010000 05000000 00000000 07070707070707070707070707070707 0100000000000000 0000";
     let expected = format!("{header} 0900 0002030304036b6579 6c7991d1c42656e7f439c9e78f5d2afb");
     assert_eq!(datagram, expected.replace(' ', ""));
+}
+
+#[test]
+fn gets_are_taken_from_the_front_of_a_datagram() {
+    let ping = Message::Request(CALL, Request::Ping);
+    let datagram = send(&mut client(), route(), &[read(), ping.clone()]).remove(0);
+    let mut body = node().open(&datagram).unwrap().1;
+    let (call, address, key) = Inbox::take_get(&mut body).unwrap();
+    assert_eq!(Message::Request(call, Request::Read(address, key)), read());
+    assert_eq!((Inbox::take_get(&mut body), &body[2..]), (None, &encoded(&ping)[..]));
 }
 
 #[test]

@@ -25,9 +25,9 @@ struct Arguments {
     mtu: u16,
 }
 
-/// Operations a second.
-fn rate(rig: &mut Rig, load: &Load, work: (Work, usize), numbers: &[usize]) -> f64 {
-    let mut total = Duration::ZERO;
+/// Operations a second: in all, and without the time that the device copies.
+fn rate(rig: &mut Rig, load: &Load, work: (Work, usize), numbers: &[usize]) -> [f64; 2] {
+    let (mut total, before) = (Duration::ZERO, rig.copying());
     load.run(rig, work, numbers, &mut |turn: &mut dyn FnMut()| {
         let began = std::time::Instant::now();
         turn();
@@ -35,26 +35,29 @@ fn rate(rig: &mut Rig, load: &Load, work: (Work, usize), numbers: &[usize]) -> f
         total += elapsed;
         elapsed
     });
-    numbers.len() as f64 / total.as_secs_f64()
+    [total, total - (rig.copying() - before)].map(|it| numbers.len() as f64 / it.as_secs_f64())
 }
 
-/// Each work, its unit and its figure.
-fn round(mtu: u16) -> Vec<(String, &'static str, f64)> {
+/// Each work, its unit and its figures.
+fn round(mtu: u16) -> Vec<(String, &'static str, [f64; 2])> {
     let (mut rig, mut figures) = (Rig::new(1, mtu, DEVICE_BYTES), Vec::new());
     let mut random = fastrand::Rng::with_seed(1);
     let mut draw = |count| Vec::from_iter((0..count).map(|_| random.usize(..KEYS)));
     for size in [64, 1024] {
         let (load, all) = (Load::new(KEYS, size), Vec::from_iter(0..KEYS));
         load.run(&mut rig, (Work::PutRecord, RECORD_DEPTH), &all, &mut untimed);
-        for (name, work, count) in [("put", Work::PutRecord, PUTS), ("get", Work::GetRecord, GETS)] {
-            let figure = rate(&mut rig, &load, (work, RECORD_DEPTH), &draw(count)) / 1e6;
+        for (name, work, count) in [("put", Work::PutRecord, PUTS), ("get", Work::GetRecord, GETS)]
+        {
+            let figure =
+                rate(&mut rig, &load, (work, RECORD_DEPTH), &draw(count)).map(|it| it / 1e6);
             figures.push((format!("{name} {size} bytes"), "million/s", figure));
         }
     }
     let (load, all) = (Load::new(CHUNKS, CHUNK_BYTES), Vec::from_iter(0..CHUNKS));
     for (name, work) in [("put", Work::PutChunk), ("get", Work::GetChunk)] {
-        let bits = rate(&mut rig, &load, (work, CHUNK_DEPTH), &all) * f64::from(CHUNK_BYTES) * 8.0;
-        figures.push((format!("{name} 1 MiB chunks"), "Gb/s", bits / 1e9));
+        let rates = rate(&mut rig, &load, (work, CHUNK_DEPTH), &all);
+        let gigabits = rates.map(|it| it * f64::from(CHUNK_BYTES) * 8.0 / 1e9);
+        figures.push((format!("{name} 1 MiB chunks"), "Gb/s", gigabits));
     }
     figures
 }
@@ -62,12 +65,16 @@ fn round(mtu: u16) -> Vec<(String, &'static str, f64)> {
 fn main() {
     let Arguments { rounds, mtu } = Arguments::parse();
     let rounds: Vec<_> = (0..rounds).map(|_| round(mtu)).collect();
-    println!("One core, in-memory port and device, MTU {mtu}.");
-    println!("WORK                MEDIAN    LEAST     MOST");
+    println!("One core, in-memory port and device, MTU {mtu}. Median (least to most).");
+    println!("{:<29}{:<26}WITHOUT THE DEVICE'S COPY", "WORK", "IN ALL");
     for (row, (name, unit, _)) in rounds[0].iter().enumerate() {
-        let mut figures: Vec<_> = rounds.iter().map(|round| round[row].2).collect();
-        figures.sort_by(f64::total_cmp);
-        let [median, least, most] = [rounds.len() / 2, 0, rounds.len() - 1].map(|at| figures[at]);
-        println!("{name:<17} {median:>8.2} {least:>8.2} {most:>8.2}  {unit}");
+        let [all, without] = [0, 1].map(|column| {
+            let mut sorted: Vec<_> = rounds.iter().map(|round| round[row].2[column]).collect();
+            sorted.sort_by(f64::total_cmp);
+            let [median, least, most] =
+                [sorted.len() / 2, 0, sorted.len() - 1].map(|at| sorted[at]);
+            format!("{median:.2} ({least:.2} to {most:.2})")
+        });
+        println!("{:<29}{all:<26}{without}", format!("{name}, {unit}"));
     }
 }

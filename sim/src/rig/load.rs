@@ -55,7 +55,11 @@ impl Load {
             Work::GetRecord => Operation::Read(BUCKET, name),
             Work::PutChunk => {
                 let id = ChunkId::of(DOMAIN, &bytes);
-                Operation::PutChunk(ChunkInfo { id, domain: DOMAIN, length: self.size }, bytes, None)
+                Operation::PutChunk(
+                    ChunkInfo { id, domain: DOMAIN, length: self.size },
+                    bytes,
+                    None,
+                )
             }
             Work::GetChunk => Operation::GetChunk(Some(DOMAIN), ChunkId::of(DOMAIN, &bytes)),
         }

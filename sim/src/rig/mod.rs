@@ -56,7 +56,8 @@ impl Rig {
         };
         let link_rate = Rate::from_megabits(1_600_000);
         let settings = Settings { mtu, link_rate, ..Settings::default() };
-        let map = ClusterMap::founding(ClusterId([1; 16]), settings, (1..=nodes).map(member).collect());
+        let map =
+            ClusterMap::founding(ClusterId([1; 16]), settings, (1..=nodes).map(member).collect());
         let map = map.expect("valid settings");
         let engine = |number: u8| {
             let (node, keys) = (member(number).id, (SECRET, Session([number; 16])));
@@ -65,7 +66,8 @@ impl Rig {
             let store = Store::open(RamDevice::new(device_bytes), identity, Options::new(1));
             let store = store.expect("a blank device opens");
             let node = Node::new(node, map.clone(), Tuning::default(), keys, store);
-            Engine::new(host(number), node.expect("it has no state"), Instant(0)).expect("few groups")
+            Engine::new(host(number), node.expect("it has no state"), Instant(0))
+                .expect("few groups")
         };
         let options = initiator::Options {
             seeds: map.socket_address(NodeId(1), Lane(0)).into_iter().collect(),
@@ -80,8 +82,15 @@ impl Rig {
             initiator: Initiator::new(options, Session([0; 16])),
         };
         rig.rest(SETTLING);
-        rig.run(1, [Operation::Map], &mut untimed, |_, map| drop(map.expect("the cluster answers")));
+        rig.run(1, [Operation::Map], &mut untimed, |_, map| {
+            drop(map.expect("the cluster answers"))
+        });
         rig
+    }
+
+    /// The time that the devices have spent copying, which a real one does by itself.
+    pub fn copying(&self) -> Duration {
+        self.engines.iter().map(|it| it.node().storage().device().copying).sum()
     }
 
     /// Lets `duration` pass, and stops just after the nodes' next timer.

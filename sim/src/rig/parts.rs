@@ -2,7 +2,7 @@
 
 use bidcast_fastpath::port::{Burst, MacAddress, Port};
 use bidcast_protocol::limits::MTU_MAX;
-use bidcast_protocol::time::Instant;
+use bidcast_protocol::time::{Duration, Instant};
 use spdk_store::Device;
 use spdk_store::device::{Command, Finished, Tag};
 use std::cell::RefCell;
@@ -90,6 +90,8 @@ impl Port for RamPort {
 /// The core copies each transfer itself, as it is submitted.
 pub(super) struct RamDevice {
     bytes: Vec<u8>,
+    /// The time that it has spent copying.
+    pub(super) copying: Duration,
     finished: VecDeque<Finished<Vec<u8>>>,
 }
 
@@ -98,7 +100,7 @@ impl RamDevice {
     pub(super) fn new(size_bytes: usize) -> Self {
         let mut bytes = std::hint::black_box(vec![1; size_bytes]);
         bytes.fill(0);
-        Self { bytes, finished: VecDeque::with_capacity(QUEUE_DEPTH) }
+        Self { bytes, copying: Duration::ZERO, finished: VecDeque::with_capacity(QUEUE_DEPTH) }
     }
 }
 
@@ -133,7 +135,13 @@ impl Device for RamDevice {
         {
             let memory = &mut it.memory[it.range.clone()];
             let medium = &mut self.bytes[offset..][..memory.len()];
-            if is_read { memory.copy_from_slice(medium) } else { medium.copy_from_slice(memory) }
+            let began = std::time::Instant::now();
+            if is_read {
+                memory.copy_from_slice(medium)
+            } else {
+                medium.copy_from_slice(memory)
+            }
+            self.copying += began.elapsed();
         }
         let result = if fits { Ok(()) } else { Err(io::ErrorKind::InvalidInput.into()) };
         self.finished.push_back(command.finish(tag, result));

@@ -135,6 +135,12 @@ impl Index {
         old
     }
 
+    /// What is probably the key of `address`, found without looking at any key.
+    pub fn guess(&self, address: Address) -> Option<Handle> {
+        let shard = usize::from(address.shard().0);
+        Some(Handle { shard, within: self.shards[shard].records.guess(address)? })
+    }
+
     pub fn find(&self, address: Address, key: RecordKey) -> Option<Handle> {
         self.find_by(address, |slot, name| {
             slot.bucket() == key.bucket && name == key.name.as_bytes()

@@ -67,6 +67,14 @@ impl Records {
         self.tables[table].find(spread(tag), is_key).copied().map(handle_of)
     }
 
+    pub fn guess(&self, address: Address) -> Option<usize> {
+        let (table, tag) = self.table_and_tag(address);
+        self.tables[table]
+            .find(spread(tag), |item| item >> HANDLE_BITS == tag)
+            .copied()
+            .map(handle_of)
+    }
+
     pub fn slot(&self, handle: usize) -> &Slot {
         self.arena.get(handle).0
     }

@@ -2,11 +2,13 @@
 
 use super::Store;
 use crate::device::Device;
+use crate::format::narrow;
 use crate::index::Slot;
 use crate::parts::Parts;
 use crate::reader::Target;
+use arrayvec::ArrayVec;
 use bidcast_protocol::hash::{Address, RecordKey};
-use bidcast_protocol::storage::StoreError;
+use bidcast_protocol::storage::{StoreError, WARM_MAX};
 
 /// No request for a chunk buffer or a read is taken while this many answers are owed or waiting.
 const ANSWERS_MAX: usize = 4096;
@@ -25,6 +27,17 @@ impl<D: Device> Store<D> {
         let index = &self.parts.index;
         let slot = index.slot(index.find(address, key).ok_or(StoreError::Missing)?);
         if slot.is_lost() { Err(StoreError::Corrupt) } else { Ok(slot.live_bytes().map(|_| *slot)) }
+    }
+
+    /// Goes through the tables, the slots and the cache one after the other, each for all of
+    /// `addresses`, so that their misses in the processor's cache overlap.
+    pub(super) fn warm_records(&self, addresses: &[Address]) {
+        let index = &self.parts.index;
+        let handles = addresses.iter().take(WARM_MAX).filter_map(|&it| index.guess(it));
+        let handles: ArrayVec<_, WARM_MAX> = handles.collect();
+        let slots = handles.iter().map(|&handle| index.slot(handle));
+        let places = slots.map(|slot| (slot.place, narrow(slot.live_bytes().unwrap_or(0))));
+        self.cache.warm(&places.collect::<ArrayVec<_, WARM_MAX>>());
     }
 
     /// Whether the value was learned, and is not yet on the device.

@@ -183,6 +183,10 @@ impl<D: Device> Storage for Store<D> {
         index.find(address, key).map(|handle| self.parts.record_info(index.slot(handle)))
     }
 
+    fn warm(&self, addresses: &[Address]) {
+        self.warm_records(addresses);
+    }
+
     fn scan(
         &self,
         shards: ShardSet,
