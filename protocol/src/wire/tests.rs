@@ -66,7 +66,7 @@ fn golden_bytes() {
     let datagram = hex::encode(&send(&mut client(), route(), &[read()])[0]);
     let header =
         "bc010000 05000000 00000000 07070707070707070707070707070707 0100000000000000 0000";
-    let expected = format!("{header} 0900 0002030304036b6579 6c7991d1c42656e7f439c9e78f5d2afb");
+    let expected = format!("{header} 0a00 000203030504036b6579 4e53f853e56fb6b63dfa719db407f98a");
     assert_eq!(datagram, expected.replace(' ', ""));
 }
 
