@@ -35,8 +35,8 @@ fn chunks_allocate_only_their_room_in_the_index() {
     let numbers = Vec::from_iter(0..4 * CHUNKS);
     let mut put = |numbers| allocations(&mut rig, &load, (Work::PutChunk, 16), numbers);
     let counts = Vec::from_iter(numbers.chunks(CHUNKS).map(&mut put));
-    // A node of the index's trees holds at least five chunks.
-    assert!(counts[3] <= 3 * CHUNKS as u64 / 5, "{counts:?}");
+    // Each of the three nodes lists a new chunk in a tree and in its segment, which grow in steps.
+    assert!(counts[3] < 3 * CHUNKS as u64 / 2, "{counts:?}");
     assert_eq!(put(&numbers), 0, "for chunks that are stored");
     let counts = [(); 3].map(|()| allocations(&mut rig, &load, (Work::GetChunk, 16), &numbers));
     assert_eq!(counts[2], 0, "for gets: {counts:?}");

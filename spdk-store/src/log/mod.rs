@@ -44,6 +44,14 @@ pub struct Stretch {
 }
 
 impl Stretch {
+    /// So that no write waits for the list to grow. A store has about this many segments.
+    fn with_room(mut self) -> Self {
+        self.segments.reserve(1024);
+        self
+    }
+}
+
+impl Stretch {
     /// A measure of the time that replaying it takes.
     pub fn weight_bytes(&self) -> u64 {
         self.bytes + self.items * ITEM_WEIGHT_BYTES
@@ -94,7 +102,7 @@ impl<Memory: AsRef<[u8]> + AsMut<[u8]>> Log<Memory> {
             writing: None,
             durable: Progress { sequence: tail.sequence - 1, position: last_position },
             last_position,
-            stretch,
+            stretch: stretch.with_room(),
             zeroing: Zeroing::new(&tail),
         }
     }
@@ -180,7 +188,7 @@ impl<Memory: AsRef<[u8]> + AsMut<[u8]>> Log<Memory> {
     /// Ends the stretch, for a checkpoint. Returns it, and where the next one starts.
     pub fn cut(&mut self, space: &mut Space) -> (Stretch, Tail) {
         self.seal(space, false);
-        (std::mem::take(&mut self.stretch), self.tail)
+        (std::mem::replace(&mut self.stretch, Stretch::default().with_room()), self.tail)
     }
 
     /// Writes the next batch, unless one is being written.
