@@ -7,5 +7,6 @@ pub mod dpdk;
 pub mod engine;
 pub mod host;
 pub mod port;
+pub mod steering;
 pub mod switch;
 pub mod transport;

@@ -65,7 +65,7 @@ def describe(summary: Summary) -> str:
             )
             ratios = work["ratios"].get(name, {}).items()
             over = "; ".join(f"{peer} {show(ratio, 2)}" for peer, ratio in ratios)
-            cpu = f"{it['server_cpu_us']['median']:,.0f}"
+            cpu = f"{it['server_cpu_us']['median']:,.0f}" if name != "disk" else ""
             cells = (work["name"], name, show(it["ops_per_second"]), times, cpu, over)
             lines.append(f"| {' | '.join(cells)} |")
     lines.append("")

@@ -1,13 +1,12 @@
 //! What is plugged into the switch: nodes with their ports, and clients with their transports.
 
+use crate::appliance::Appliance;
 use crate::clock::Clock;
 use bidcast_client::Driver;
-use bidcast_fastpath::engine::Engine;
 use bidcast_fastpath::port::{Burst, MacAddress, Port};
 use bidcast_fastpath::transport::HostTransport;
 use bidcast_protocol::ids::Epoch;
-use bidcast_protocol::time::{Duration, Instant};
-use spdk_store::MemoryDevice;
+use bidcast_protocol::time::Instant;
 use std::cell::RefCell;
 use std::collections::VecDeque;
 use std::net::Ipv4Addr;
@@ -19,7 +18,7 @@ const PAUSED_FRAMES: usize = 256;
 
 pub(crate) enum Program {
     Off,
-    Node(Box<Engine<SimPort, MemoryDevice>>),
+    Node(Appliance),
     Client(Box<Driver<HostTransport<SimPort>>>),
 }
 
@@ -58,10 +57,12 @@ impl Station {
         let is_due = self.deadline <= world_now || !self.port.cable.borrow().inbound.is_empty();
         let wait = match &mut self.program {
             _ if self.is_paused => return false,
-            Program::Node(engine) if is_due => match engine.turn(|| self.clock.read(world_now)) {
-                turn if turn.was_busy => Duration::ZERO,
-                turn => self.clock.world_time(turn.deadline - turn.began),
-            },
+            Program::Node(appliance) if is_due => {
+                let (has_worked, wait) = appliance.turn(self.clock.read(world_now));
+                let wait = if wait.is_zero() { wait } else { self.clock.world_time(wait) };
+                self.deadline = world_now + wait;
+                return has_worked;
+            }
             Program::Client(driver) => {
                 if !driver.take_news() && !is_due {
                     return false;
