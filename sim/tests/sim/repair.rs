@@ -131,7 +131,9 @@ fn a_scrub_comes_on_its_schedule() {
 #[test]
 fn what_has_no_good_copy_is_listed_until_it_is_put_again() {
     for length in [MIB, 1000] {
-        let (mut bench, bytes) = (Bench::new(jumbo(3)), content(7, length));
+        // A store of full size would still have the record in its cache.
+        let setup = Setup { has_small_stores: length < MIB, ..jumbo(3) };
+        let (mut bench, bytes) = (Bench::new(setup), content(7, length));
         bench.put("k", &bytes).unwrap();
         bench.world.run_for(SECOND);
         (1..=3).for_each(|node| bench.damage(node, &bytes));

@@ -1,8 +1,7 @@
 //! How two ends agree on a link: the client lays out the memory, and the server checks it.
 
-use std::fs::File;
 use std::io;
-use std::os::fd::{AsFd, AsRawFd, OwnedFd};
+use std::os::fd::{AsFd, OwnedFd};
 use std::sync::Arc;
 
 use rustix::event::{EventfdFlags, eventfd};
@@ -34,14 +33,6 @@ pub(super) fn new_bell() -> io::Result<OwnedFd> {
     Ok(eventfd(0, EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK)?)
 }
 
-/// A pipe, as one descriptor for both ends. Unlike an eventfd it tells the scheduler that the writer
-/// is about to sleep, so the reader tends to run on the same core, with no interrupt between cores.
-fn new_pipe() -> io::Result<OwnedFd> {
-    let (reader, _writer) = io::pipe()?;
-    let path = format!("/proc/self/fd/{}", reader.as_raw_fd());
-    Ok(File::options().read(true).write(true).open(path)?.into())
-}
-
 pub(super) fn as_client(socket: &OwnedFd, shape: Shape) -> io::Result<Link> {
     let hello: Hello = expect(socket)?;
     if !(hello.oldest.get()..=hello.newest.get()).contains(&VERSION) {
@@ -63,13 +54,11 @@ pub(super) fn as_client(socket: &OwnedFd, shape: Shape) -> io::Result<Link> {
     expect::<Ack>(socket)?;
 
     let (regions, buffer_bytes) = (Arc::from([region]), u32::from(shape.buffer_bytes));
-    let is_kin = hello.program == program;
     let add_ring = |number: u16| {
         let offset = narrow(stride * usize::from(number))?;
         let first = Span { region: 0, offset: offset + narrow(ring_bytes)?, bytes: buffer_bytes };
         let site = Site { region: 0, offset, slot_bits };
-        let bell = if is_kin && std::env::var("XE").is_err() { new_pipe() } else { new_bell() }?;
-        let ring = Ring::create(&regions, site, bell, first)?;
+        let ring = Ring::create(&regions, site, new_bell()?, first)?;
         let message = AddRing {
             is_to_server: u16::from(number == 0).into(),
             index: number.saturating_sub(1).into(),
@@ -85,7 +74,7 @@ pub(super) fn as_client(socket: &OwnedFd, shape: Shape) -> io::Result<Link> {
     let inward = (2..count).try_fold(add_ring(1)?, |_, number| add_ring(number))?;
     send(socket, Connect { interface: program }, None)?;
     expect::<Connected>(socket)?;
-    Ok(Link::new(inward, outward, Side::Client { buffer_bytes }, is_kin))
+    Ok(Link::new(inward, outward, Side::Client { buffer_bytes }, hello.program == program))
 }
 
 /// The client sends nothing before [`confirm`].

@@ -93,7 +93,7 @@ impl Memif {
     pub fn wake(&self, has_rung: bool) {
         self.link.iter().for_each(Link::wake);
         if has_rung {
-            let _ = rustix::io::read(self.bell(), &mut [0; 256]);
+            let _ = rustix::io::read(self.bell(), &mut [0; 8]);
         }
     }
 }

@@ -60,7 +60,7 @@ pub(super) struct Ring {
     regions: Arc<[Region]>,
     header: NonNull<Header>,
     pub slots: u16,
-    /// An eventfd or a pipe that wakes the reader.
+    /// An eventfd that wakes the reader.
     pub bell: Arc<OwnedFd>,
 }
 
@@ -141,7 +141,7 @@ impl Ring {
     }
 }
 
-/// Makes a bell readable. One that is full already is.
+/// Makes an eventfd readable. One that is full, or is something else, wakes only its owner less.
 pub(super) fn ring_bell(bell: &OwnedFd) {
     let _ = rustix::io::write(bell, &1u64.to_ne_bytes());
 }
