@@ -5,6 +5,7 @@
 //! chance comes from one seed, so a seed replays a run exactly.
 #![forbid(unsafe_code)]
 
+mod agenda;
 mod audit;
 mod clock;
 mod faults;
@@ -12,6 +13,7 @@ mod history;
 pub mod lookup;
 mod network;
 mod operator;
+pub mod papers;
 mod register;
 mod reshape;
 mod scenario;

@@ -1,5 +1,6 @@
 //! A link to each station, and between them a plain switch or the OpenFlow ones.
 
+use crate::Setup;
 use crate::switches::Switches;
 use bidcast_fastpath::port::MacAddress;
 use bidcast_protocol::hash::checksum;
@@ -42,11 +43,27 @@ pub struct Traffic {
     pub received_bytes: u64,
 }
 
-#[derive(Default)]
+impl Traffic {
+    /// Both ways together.
+    pub fn bytes(self) -> u64 {
+        self.sent_bytes + self.received_bytes
+    }
+}
+
 struct Link {
+    rate: Rate,
     up_free: Instant,
     down_free: Instant,
     traffic: Traffic,
+    groups: Vec<[u8; 6]>,
+}
+
+/// A frame on its way to the switch.
+struct Rising {
+    from: usize,
+    /// Its receiver, if the OpenFlow switches have named one.
+    to: Option<usize>,
+    frame: Vec<u8>,
 }
 
 pub(crate) struct Network {
@@ -55,11 +72,16 @@ pub(crate) struct Network {
     pub(crate) cuts: BTreeSet<(usize, usize)>,
     /// In the `openflow` fabric, these take the place of `table`.
     pub(crate) switches: Option<Switches>,
+    /// A shorter frame takes as long on a link as one of this length.
+    frame_bytes_min: u64,
     rate: Rate,
     random: fastrand::Rng,
     links: Vec<Link>,
     /// The stations behind each address, as learning and IGMP snooping would find them.
     table: BTreeMap<[u8; 6], Vec<usize>>,
+    /// They queue for their receivers' links in the order of reaching the switch, so that a short
+    /// frame doesn't wait for all of another sender's burst.
+    rising: BTreeMap<(Instant, u64), Rising>,
     /// Receiver and frame, by the time of arrival and then the order of sending.
     in_flight: BTreeMap<(Instant, u64), (usize, Vec<u8>)>,
     sent_frames: u64,
@@ -68,17 +90,19 @@ pub(crate) struct Network {
 }
 
 impl Network {
-    pub(crate) fn new(rate: Rate, seed: u64, switches: Option<Switches>) -> Self {
-        let (cuts, links, table, in_flight) = Default::default();
+    pub(crate) fn new(setup: &Setup, seed: u64) -> Self {
+        let (cuts, links, table, rising, in_flight) = Default::default();
         let random = fastrand::Rng::with_seed(seed);
         Self {
             weather: Weather::CALM,
             cuts,
-            switches,
-            rate,
+            switches: setup.settings.rings.map(|_| Switches::new(setup.wiring)),
+            frame_bytes_min: setup.frame_bytes_min,
+            rate: setup.settings.link_rate,
             random,
             links,
             table,
+            rising,
             in_flight,
             sent_frames: 0,
             trace: 0,
@@ -90,36 +114,44 @@ impl Network {
         for MacAddress(address) in [mac, MacAddress::BROADCAST] {
             self.table.entry(address).or_default().push(self.links.len());
         }
-        self.links.push(Link::default());
+        let (up_free, down_free, traffic, groups) = Default::default();
+        self.links.push(Link { rate: self.rate, up_free, down_free, traffic, groups });
         self.switches.iter_mut().for_each(|switches| switches.attach(now));
     }
 
     /// Puts a station into just these multicast groups.
     pub(crate) fn set_groups(&mut self, station: usize, groups: &[Ipv4Addr]) {
-        let multicast = self.table.iter_mut().filter(|(address, _)| address[0] == 1);
-        multicast.for_each(|(_, stations)| stations.retain(|&it| it != station));
-        for &group in groups {
-            self.table.entry(MacAddress::of_group(group).0).or_default().push(station);
+        let groups: Vec<_> = groups.iter().map(|&it| MacAddress::of_group(it).0).collect();
+        for group in std::mem::replace(&mut self.links[station].groups, groups.clone()) {
+            self.table.entry(group).or_default().retain(|&it| it != station);
         }
+        groups.into_iter().for_each(|group| self.table.entry(group).or_default().push(station));
+    }
+
+    pub(crate) fn set_rate(&mut self, station: usize, rate: Rate) {
+        self.links[station].rate = rate;
     }
 
     pub(crate) fn traffic(&self, station: usize) -> Traffic {
         self.links[station].traffic
     }
 
-    pub(crate) fn send(&mut self, now: Instant, from: usize, frame: &[u8]) {
-        let on_link = self.rate.time_for(frame.len() as u64);
-        let link = &mut self.links[from];
-        link.traffic.sent_bytes += frame.len() as u64;
-        link.up_free = link.up_free.max(now) + on_link;
-        let at_switch = link.up_free;
-        let Some(switches) = &mut self.switches else {
-            let receivers = frame.first_chunk().and_then(|mac| self.table.get(mac)).cloned();
-            let receivers = receivers.into_iter().flatten().filter(|&to| to != from);
-            return receivers.for_each(|to| self.deliver(at_switch, Some(from), to, frame));
+    /// For each station.
+    pub(crate) fn all_traffic(&self) -> Vec<Traffic> {
+        self.links.iter().map(|link| link.traffic).collect()
+    }
+
+    pub(crate) fn send(&mut self, now: Instant, from: usize, frame: Vec<u8>) {
+        let (link, bytes) = (&mut self.links[from], frame.len() as u64);
+        link.traffic.sent_bytes += bytes;
+        link.up_free = link.up_free.max(now) + link.rate.time_for(bytes.max(self.frame_bytes_min));
+        let mut rise = |to, frame| {
+            self.sent_frames += 1;
+            self.rising.insert((link.up_free, self.sent_frames), Rising { from, to, frame });
         };
-        for (to, copy) in switches.forward(now, from, frame) {
-            self.deliver(at_switch, Some(from), to, &copy);
+        match self.switches.as_mut().map(|it| it.forward(now, from, &frame)) {
+            Some(copies) => copies.into_iter().for_each(|(to, copy)| rise(Some(to), copy)),
+            None => rise(None, frame),
         }
     }
 
@@ -134,9 +166,10 @@ impl Network {
         if from.is_some_and(|from| self.cuts.contains(&(from, to))) {
             return;
         }
-        let link = &mut self.links[to];
-        link.traffic.received_bytes += frame.len() as u64;
-        link.down_free = link.down_free.max(at_switch) + self.rate.time_for(frame.len() as u64);
+        let (link, bytes) = (&mut self.links[to], frame.len() as u64);
+        link.traffic.received_bytes += bytes;
+        let on_link = link.rate.time_for(bytes.max(self.frame_bytes_min));
+        link.down_free = link.down_free.max(at_switch) + on_link;
         let due = link.down_free + self.weather.delay;
         if self.random.f64() >= self.weather.loss {
             let is_held = self.random.f64() < self.weather.reordering;
@@ -147,8 +180,20 @@ impl Network {
         }
     }
 
-    pub(crate) fn next_arrival(&self) -> Instant {
-        self.in_flight.first_key_value().map_or(Instant::NEVER, |(&(at, _), _)| at)
+    /// The time of the next arrival, or `limit`. Nobody may send before that.
+    pub(crate) fn next_arrival(&mut self, limit: Instant) -> Instant {
+        loop {
+            let next = self.in_flight.first_key_value().map_or(limit, |(&(at, _), _)| at.min(limit));
+            let Some(entry) = self.rising.first_entry().filter(|it| it.key().0 <= next) else {
+                return next;
+            };
+            let ((at_switch, _), Rising { from, to, frame }) = entry.remove_entry();
+            let listed = frame.first_chunk().and_then(|mac| self.table.get(mac));
+            let others = listed.into_iter().flatten().copied().filter(|&it| it != from);
+            for to in to.map_or_else(|| others.collect(), |it| vec![it]) {
+                self.deliver(at_switch, Some(from), to, &frame);
+            }
+        }
     }
 
     /// The next frame that has arrived by `now`, and its receiver.

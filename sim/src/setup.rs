@@ -4,7 +4,7 @@ use crate::switches::Wiring;
 use bidcast_protocol::map::{Fabric, Rings, Settings};
 use bidcast_protocol::node::Tuning;
 use bidcast_protocol::time::{Duration, Rate};
-use spdk_store::Speed;
+use spdk_store::{Options, Speed};
 
 /// What a cluster is made of.
 #[derive(Clone, Copy, Debug)]
@@ -25,6 +25,10 @@ pub struct Setup {
     pub disk_bytes: u64,
     /// The speed of each disk.
     pub disk_speed: Speed,
+    /// The most chunk data that a store gives its disk at once.
+    pub disk_queue_bytes: usize,
+    /// A shorter frame takes as long on a link as one of this length.
+    pub frame_bytes_min: u64,
     /// The stores have few buffers, and write checkpoints often.
     pub has_small_stores: bool,
     /// Each node's background work.
@@ -47,6 +51,8 @@ impl Setup {
             wiring: Wiring::default(),
             disk_bytes: 1 << 30,
             disk_speed,
+            disk_queue_bytes: Options::new(0).writing_bytes_max,
+            frame_bytes_min: 0,
             has_small_stores: false,
             tuning: Tuning::default(),
             is_verbose: false,

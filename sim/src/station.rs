@@ -24,6 +24,13 @@ pub(crate) enum Program {
     Off,
     Node(Box<Engine<SimPort, MemoryDevice>>),
     Client(Box<Driver<SimTransport>>),
+    Guest(Box<dyn Guest>),
+}
+
+/// A program that no task stirs.
+pub(crate) trait Guest {
+    /// Does what is due, and returns when to call again.
+    fn turn(&mut self, now: Instant) -> Instant;
 }
 
 pub(crate) struct Station {
@@ -73,7 +80,8 @@ impl Station {
                 driver.transport_mut().now = now;
                 self.clock.world_time(driver.turn().min(driver.transport_mut().deadline) - now)
             }
-            Program::Node(_) | Program::Off => return false,
+            Program::Guest(guest) if is_due => guest.turn(world_now) - world_now,
+            Program::Node(_) | Program::Guest(_) | Program::Off => return false,
         };
         self.deadline = world_now + wait;
         true

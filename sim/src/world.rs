@@ -1,11 +1,11 @@
 //! A simulated cluster with its clients, and the loop that moves its time.
 
 use crate::Setup;
+use crate::agenda::Agenda;
 use crate::clock::{Clock, Timer};
 use crate::faults::Machine;
 use crate::network::{Network, Traffic, Weather};
-use crate::station::{Program, SimPort, SimTransport, Station};
-use crate::switches::Switches;
+use crate::station::{Guest, Program, SimPort, SimTransport, Station};
 use bidcast_client::{Client, Config, Driver, Environment, Error};
 use bidcast_fastpath::engine::Engine;
 use bidcast_fastpath::host::{Host, HostConfig};
@@ -38,6 +38,10 @@ pub struct World {
     pub(crate) network: Network,
     /// The nodes in the order of their ids, then the clients.
     pub(crate) stations: Vec<Station>,
+    /// The deadlines of the stations that run.
+    agenda: Agenda,
+    /// The stations that a task may give work.
+    clients: Vec<usize>,
     /// The disks of the founders, and of the spares that have been started.
     pub(crate) disks: Vec<(MemoryDisk, u64)>,
     tasks: LocalPool,
@@ -59,12 +63,9 @@ impl World {
         let map = ClusterMap::founding(ClusterId([1; 16]), setup.settings, members)
             .expect("a valid setup");
         let mut random = fastrand::Rng::with_seed(setup.seed);
-        let network = Network::new(
-            setup.settings.link_rate,
-            random.u64(..),
-            setup.settings.rings.map(|_| Switches::new(setup.wiring)),
-        );
-        let (now, stations, disks, tasks, ruined_disks, timer, logged_epoch) = Default::default();
+        let network = Network::new(&setup, random.u64(..));
+        let (now, stations, agenda, clients, disks, tasks, ruined_disks, timer, logged_epoch) =
+            Default::default();
         let past_events = vec![0; Event::ALL.len()];
         let mut world = Self {
             setup,
@@ -73,6 +74,8 @@ impl World {
             random,
             network,
             stations,
+            agenda,
+            clients,
             disks,
             tasks,
             past_events,
@@ -201,6 +204,7 @@ impl World {
         let options = if self.setup.has_small_stores { Options::small } else { Options::new };
         let mut options = options(self.random.u64(..));
         options.chunk_bytes_max = map.settings().chunk_bytes;
+        options.writing_bytes_max = self.setup.disk_queue_bytes;
         let store = match Store::open(self.disk(node).device(), identity, options) {
             Err(error) if error.is_damage() => {
                 self.log(format_args!("node {node}: {error}"));
@@ -218,20 +222,36 @@ impl World {
 
     /// Adds a client with a link of its own, and runs until it has connected.
     pub fn connect(&mut self) -> Result<Client, Error> {
-        let machines = 0..usize::from(self.setup.nodes + self.setup.spares);
-        let seeds = machines.map(|it| SocketAddrV4::new(address(it), self.map.udp_port(Lane(0))));
-        let (settings, key) = (self.setup.settings, SECRET.key(KeyId(1)));
-        let config = match settings.rings {
-            Some(rings) => Config::for_rings(rings, settings.udp_port, key),
-            None => Config::new(seeds.collect(), key),
-        };
         let station = self.attach();
         let (host, now) = self.host(station);
         let environment = Environment { session: self.session(), wall_clock_ms: || 0 };
         let (driver, connection) =
-            Driver::new(&config, SimTransport { host, now, deadline: now }, environment);
+            Driver::new(&self.config(), SimTransport { host, now, deadline: now }, environment);
         self.launch(station, Program::Client(Box::new(driver)));
+        self.clients.push(station);
         self.block_on(Client::over(connection))
+    }
+
+    /// Adds a client that runs a program of its own, on the world's clock.
+    pub(crate) fn invite<G: Guest + 'static>(
+        &mut self,
+        guest: impl FnOnce(Config, Session, SimTransport) -> G,
+    ) {
+        let station = self.attach();
+        self.stations[station].clock = Clock::new(Instant(0));
+        let (host, now) = self.host(station);
+        let guest = guest(self.config(), self.session(), SimTransport { host, now, deadline: now });
+        self.launch(station, Program::Guest(Box::new(guest)));
+    }
+
+    fn config(&self) -> Config {
+        let machines = 0..usize::from(self.setup.nodes + self.setup.spares);
+        let seeds = machines.map(|it| SocketAddrV4::new(address(it), self.map.udp_port(Lane(0))));
+        let (settings, key) = (self.setup.settings, SECRET.key(KeyId(1)));
+        match settings.rings {
+            Some(rings) => Config::for_rings(rings, settings.udp_port, key),
+            None => Config::new(seeds.collect(), key),
+        }
     }
 
     /// Starts a task, which runs while time passes.
@@ -247,6 +267,7 @@ impl World {
         let (output, limit) = (Rc::new(Cell::new(None)), self.now + HUNG_AFTER);
         let place = output.clone();
         self.spawn(async move { place.set(Some(future.await)) });
+        self.wake_all();
         loop {
             self.settle();
             if let Some(output) = output.take() {
@@ -260,27 +281,31 @@ impl World {
     /// Lets `duration` pass.
     pub fn run_for(&mut self, duration: Duration) {
         let end = self.now + duration;
+        self.wake_all();
         while self.now < end {
             self.settle();
             self.advance(end);
         }
     }
 
+    /// Anything may have been done to the stations while time stood still.
+    fn wake_all(&mut self) {
+        (0..self.stations.len()).for_each(|station| self.agenda.wake(station));
+    }
+
     /// Moves time to the next event, or to `limit`.
     fn advance(&mut self, limit: Instant) {
-        let running = self.stations.iter().filter(|it| it.is_running());
         let runs = |node| self.stations[index(node)].is_running();
         let limit = self
             .network
             .switches
             .as_ref()
             .map_or(limit, |it| limit.min(it.deadline(runs).max(self.now)));
-        self.now = running
-            .map(|it| it.deadline)
-            .fold(limit.min(self.network.next_arrival()).min(self.timer.next()), Instant::min);
+        self.now = self.network.next_arrival(limit.min(self.agenda.next()).min(self.timer.next()));
         self.timer.advance(self.now);
         while let Some((to, frame)) = self.network.take_arrival(self.now) {
             self.stations[to].deliver(frame);
+            self.agenda.wake(to);
         }
         if self.setup.is_verbose {
             self.log_map();
@@ -315,16 +340,21 @@ impl World {
         let mut has_run = true;
         while std::mem::take(&mut has_run) {
             self.tasks.run_until_stalled();
-            for (number, station) in self.stations.iter_mut().enumerate() {
+            self.clients.iter().for_each(|&client| self.agenda.wake(client));
+            for number in self.agenda.take_due(self.now) {
+                let station = &mut self.stations[number];
                 if station.turn(self.now) {
                     has_run = true;
+                    self.agenda.wake(number);
                     if let Some(groups) = station.new_groups() {
                         self.network.set_groups(number, &groups);
                     }
                     for frame in station.port.cable.borrow_mut().outbound.drain(..) {
-                        self.network.send(self.now, number, &frame);
+                        self.network.send(self.now, number, frame);
                     }
                 }
+                let deadline = if station.is_running() { station.deadline } else { Instant::NEVER };
+                self.agenda.set(number, deadline);
             }
         }
         self.network.turn(self.now);

@@ -5,6 +5,7 @@ mod change;
 mod channels;
 mod founding;
 mod live;
+mod packed;
 mod placement;
 mod rings;
 mod roster;

@@ -51,7 +51,7 @@ impl fmt::Display for Span {
 }
 
 /// A replica set, whose first member is the primary when it can be, or a negotiating group.
-#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Group {
     /// What it holds.
     pub span: Span,
@@ -116,11 +116,11 @@ impl Group {
 }
 
 /// Groups whose spans tile the hash space. A group keeps its index for good.
-#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Placement {
     pub(super) groups: Vec<Group>,
     /// Their indices, in the order of their spans.
-    order: Vec<u16>,
+    pub(super) order: Vec<u16>,
 }
 
 impl Placement {

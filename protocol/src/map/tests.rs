@@ -95,11 +95,13 @@ fn bad_configurations_are_refused_by_name() {
 }
 
 #[test]
-fn the_map_has_room_for_800_nodes_that_have_run() {
-    let mut roster = found(Settings::default(), members(800, 50)).unwrap().roster().clone();
+fn the_map_has_room_for_1000_nodes_that_have_run() {
+    let mut roster = found(Settings::default(), members(1000, 50)).unwrap().roster().clone();
     let life = Life { incarnation: Incarnation(1 << 47), boot: Boot(100), nonce: u32::MAX };
     roster.standings.fill(Standing { life: Some(life), is_up: true });
     assert!(roster.encode().len() <= ROSTER_BYTES_MAX);
+    assert!(roster.split(Address(12345)));
+    assert_eq!(Roster::decode(&roster.encode()), Ok(roster));
 }
 
 #[test]

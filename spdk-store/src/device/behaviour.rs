@@ -45,6 +45,9 @@ pub enum Fault {
     BadSector(u64),
     /// Writes fail, though they may reach the cache.
     Writes,
+    /// Writes take their time and succeed, but leave nothing, and so take no memory. Durable writes
+    /// work.
+    IgnoredWrites,
     /// Flushes and durable writes fail.
     Flushes,
     /// Flushes and durable writes succeed, but leave the data in the cache.

@@ -232,6 +232,7 @@ impl State {
         }
         let persists = !fails && self.fault != Some(Fault::IgnoredFlushes);
         match command {
+            Command::Write(_) if self.fault == Some(Fault::IgnoredWrites) => {}
             Command::Read(it) if !fails => {
                 self.medium.read(it.offset, &mut it.memory[it.range.clone()]);
             }
