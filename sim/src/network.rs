@@ -183,7 +183,8 @@ impl Network {
     /// The time of the next arrival, or `limit`. Nobody may send before that.
     pub(crate) fn next_arrival(&mut self, limit: Instant) -> Instant {
         loop {
-            let next = self.in_flight.first_key_value().map_or(limit, |(&(at, _), _)| at.min(limit));
+            let next =
+                self.in_flight.first_key_value().map_or(limit, |(&(at, _), _)| at.min(limit));
             let Some(entry) = self.rising.first_entry().filter(|it| it.key().0 <= next) else {
                 return next;
             };

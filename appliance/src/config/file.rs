@@ -54,6 +54,7 @@ pub(super) struct Cluster {
     pub(super) group_size: Option<u8>,
     pub(super) link_mbps: Option<u32>,
     pub(super) window: Option<Size>,
+    pub(super) device_queue: Option<Size>,
     pub(super) udp_port: Option<u16>,
     pub(super) lanes: Option<u8>,
     pub(super) multicast_base: Option<Ipv4Addr>,

@@ -147,6 +147,7 @@ fn first_map(cluster: file::Cluster, joiner: Option<Member>) -> Result<ClusterMa
         group_size: cluster.group_size.unwrap_or(default.group_size),
         link_rate: cluster.link_mbps.map_or(default.link_rate, Rate::from_megabits),
         window_bytes: cluster.window.map_or(default.window_bytes, bytes),
+        device_queue_bytes: cluster.device_queue.map(bytes),
         udp_port: cluster.udp_port.unwrap_or(default.udp_port),
         lanes: cluster.lanes.unwrap_or(default.lanes),
         multicast_base: cluster.multicast_base.unwrap_or(default.multicast_base),

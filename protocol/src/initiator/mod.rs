@@ -7,6 +7,7 @@ mod admission;
 mod download;
 mod exchange;
 mod holds;
+mod laggards;
 mod map_fetch;
 mod maps;
 mod negotiation;
@@ -361,8 +362,7 @@ impl State {
         let slots = self.chunks.iter().filter(|(it, _)| *it == kind);
         let in_flight = slots.map(|&(_, index)| self.slots[index].work.frames_in_flight()).sum();
         let free_frames = window_frames.saturating_sub(in_flight);
-        let mut budget =
-            Budget { ahead: Duration::ZERO, window_frames, free_frames, wake: Instant::NEVER };
+        let mut budget = Budget::new(window_frames, free_frames);
         for position in 0..self.chunks.len() {
             let (it, index) = self.chunks[position];
             self.step(now, index, sink, |work, io| {

@@ -3,7 +3,7 @@
 use super::Failure;
 use super::network::Io;
 use crate::hash::ChunkId;
-use crate::ids::Lane;
+use crate::ids::{Lane, NodeId};
 use crate::limits::MEMBERS_MAX;
 use crate::map::{ClusterMap, Group, Mask, Members};
 use crate::replicast::selection::Candidate;
@@ -221,4 +221,13 @@ pub(super) struct Budget {
     pub(super) free_frames: usize,
     /// When to pass again.
     pub(super) wake: Instant,
+    /// The laggards that have yet to get an operation passed so far.
+    pub(super) occupied: Vec<NodeId>,
+}
+
+impl Budget {
+    pub(super) fn new(window_frames: usize, free_frames: usize) -> Self {
+        let (ahead, occupied) = Default::default();
+        Self { ahead, window_frames, free_frames, wake: Instant::NEVER, occupied }
+    }
 }

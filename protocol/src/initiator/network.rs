@@ -1,6 +1,7 @@
 //! What all of an initiator's operations share: the way out, and what is known of the network.
 
 use super::holds::Holds;
+use super::laggards::Laggards;
 use super::{Answer, Failure};
 use crate::hash::Address;
 use crate::ids::{Call, KeyId, Lane, NodeId, Partition};
@@ -48,6 +49,7 @@ pub(super) struct Network {
     pub(super) commit: RoundTrip,
     /// Nodes that let a negotiation wait in vain, and have not been heard since.
     pub(super) suspects: FxHashSet<NodeId>,
+    pub(super) laggards: Laggards,
     pub(super) pacer: Pacer,
     pub(super) holds: Holds,
     sequence: u64,
@@ -57,8 +59,8 @@ impl Network {
     pub(super) fn new(outbox: Outbox, key: KeyId, timeout: Duration) -> Self {
         let trip = RoundTrip::new(Duration::from_millis(4));
         let commit = RoundTrip::new(Duration::from_millis(10));
-        let (suspects, pacer, holds) = Default::default();
-        Self { outbox, key, timeout, trip, commit, suspects, pacer, holds, sequence: 0 }
+        let (suspects, laggards, pacer, holds) = Default::default();
+        Self { outbox, key, timeout, trip, commit, suspects, laggards, pacer, holds, sequence: 0 }
     }
 
     pub(super) fn next_sequence(&mut self) -> u64 {

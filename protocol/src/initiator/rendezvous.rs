@@ -1,7 +1,8 @@
 //! The transfer of a chunk to the targets that won it: one multicast (Replicast-M) if they have a
 //! rendezvous group, else unicasts in consecutive windows (Replicast-H). Repairs are unicast.
 
-use super::negotiation::{Budget, TRANSFER_PATIENCE, Venue};
+use super::laggards::Batch;
+use super::negotiation::{Budget, Negotiation, TRANSFER_PATIENCE, Venue};
 use super::network::Io;
 use crate::hash::ChunkId;
 use crate::ids::NodeId;
@@ -19,6 +20,53 @@ struct Stream {
     receivers: Mask,
     start: Instant,
     frames: Outgoing,
+    /// When its latest fresh frame went.
+    last_sent: Instant,
+    /// It goes to a laggard.
+    is_apart: bool,
+    /// What the laggard has yet to account for.
+    batch: Option<Batch>,
+}
+
+impl Stream {
+    fn new(member: usize, start: Instant, is_apart: bool) -> Self {
+        let (frames, last_sent, batch) = Default::default();
+        Self { receivers: 1 << member, start, frames, last_sent, is_apart, batch }
+    }
+
+    /// Sends repairs, and fresh frames below `limit`, as far as the pace and the sink allow.
+    /// Returns when it could go on.
+    fn send(&mut self, io: &mut Io<impl Sink>, venue: Venue, chunk: &[u8], limit: u16) -> Instant {
+        let Venue { group, lane } = venue;
+        let (rate, frame_bytes) =
+            (io.map.settings().link_rate, wire::frame_bytes(io.map.settings().mtu));
+        while let Some(next) = self.frames.peek(limit) {
+            let stalled =
+                (io.sink.bulk_room() == 0).then(|| io.now + rate.time_for(frame_bytes as u64));
+            let early = (io.now < self.start).then_some(self.start);
+            if let Some(until) = early.or(io.network.pacer.pause(io.now, rate)).or(stalled) {
+                return until;
+            }
+            let (mask, index) = match next {
+                Next::Fresh(index) => {
+                    self.last_sent = io.now;
+                    (self.receivers, index)
+                }
+                Next::Repair(member, index) => (1 << member, index),
+            };
+            // Accepts and probes must not fall behind the frames that follow them.
+            io.network.outbox.flush(io.sink);
+            let bytes = frames::frame(chunk, frame_bytes, index);
+            let frame = Message::Frame { call: io.head.call, index, bytes };
+            for route in Route::to_members(io.map, group, mask, lane, io.network.key) {
+                io.network.outbox.send_alone(io.sink, route, &frame);
+            }
+            io.network.pacer.sent(io.now, rate, bytes.len());
+            self.frames.advance();
+            io.expect_answer();
+        }
+        Instant::NEVER
+    }
 }
 
 pub(super) struct Rendezvous {
@@ -30,6 +78,8 @@ pub(super) struct Rendezvous {
     stragglers: usize,
     /// For each member, the frames that it has accounted for, and when it was last heard.
     progress: [(u16, Instant); MEMBERS_MAX],
+    /// The least time that the last frame has taken to a target and back.
+    least_lag: Duration,
 }
 
 impl Rendezvous {
@@ -37,25 +87,37 @@ impl Rendezvous {
     pub(super) fn accept(
         io: &mut Io<impl Sink>,
         chunk: &ChunkInfo,
-        asked: Instant,
+        round: &Negotiation,
         choice: Choice,
         length: Duration,
     ) -> Self {
         let venue @ Venue { group, .. } = Venue::of(io.map, &chunk.id);
-        let is_multicast = io.map.multicast_address(group, choice.targets).is_some();
+        let stragglers = io.map.copies_in(group).saturating_sub(io.map.chunk_acks(group));
+        let lags = |&(_, node): &(usize, NodeId)| io.network.laggards.batch_bytes(node).is_some();
+        let laggards = group.select(choice.targets).filter(lags).take(stragglers);
+        let apart: Mask = laggards.fold(0, |mask, (member, _)| mask | 1 << member);
+        let is_multicast = io.map.multicast_address(group, choice.targets & !apart).is_some();
+        let opens = |member: usize| round.bids[member].map_or(choice.start, |bid| bid.start);
+        let mut order: ArrayVec<_, MEMBERS_MAX> = group.select(choice.targets).collect();
+        order.sort_unstable_by_key(|&(member, _)| (apart >> member & 1, opens(member), member));
+
         let (mut streams, mut winners) = (ArrayVec::<Stream, _>::new(), ArrayVec::new());
-        let mut start = asked + choice.start.into();
-        for (member, node) in group.select(choice.targets) {
-            winners.push((node, (start - asked).into()));
-            match streams.last_mut() {
-                Some(stream) if is_multicast => stream.receivers |= 1 << member,
-                _ => streams.push(Stream {
-                    receivers: 1 << member,
-                    start,
-                    frames: Outgoing::default(),
-                }),
-            }
-            start = if is_multicast { start } else { start + length };
+        let mut free = round.asked + choice.start.into();
+        for (member, node) in order {
+            let is_apart = apart >> member & 1 == 1;
+            let start = match streams.last_mut() {
+                Some(stream) if is_multicast && !is_apart => {
+                    stream.receivers |= 1 << member;
+                    stream.start
+                }
+                _ => {
+                    let start = free.max(round.asked + opens(member).into());
+                    streams.push(Stream::new(member, start, is_apart));
+                    start
+                }
+            };
+            free = if is_apart { free } else { start + length };
+            winners.push((node, (start - round.asked).into()));
         }
         venue.ask_all(io, Request::Accept(winners));
         io.expect_answer();
@@ -64,8 +126,9 @@ impl Rendezvous {
             streams,
             count: frame_count(chunk.length as usize, wire::frame_bytes(io.map.settings().mtu)),
             awaited: choice.targets,
-            stragglers: io.map.copies_in(group).saturating_sub(io.map.chunk_acks(group)),
+            stragglers: stragglers - apart.count_ones() as usize,
             progress: [(0, io.now); _],
+            least_lag: Duration::MAX,
         }
     }
 
@@ -98,24 +161,33 @@ impl Rendezvous {
                 stream.frames.sent.saturating_sub(seen[self.stragglers.min(seen.len() - 1)]),
             )
         };
-        self.streams.iter().map(in_flight).sum()
+        self.streams.iter().filter(|it| !it.is_apart).map(in_flight).sum()
     }
 
     pub(super) fn receipt(
         &mut self,
         io: &mut Io<impl Sink>,
-        member: usize,
+        (member, node): (usize, NodeId),
         seen: u16,
         gaps: &Gaps,
     ) {
         let (known, heard) = &mut self.progress[member];
-        *heard = io.now;
-        if seen > *known {
-            *known = seen;
+        let is_news = seen > *known;
+        (*known, *heard) = (seen.max(*known), io.now);
+        if is_news {
             io.note_progress();
         }
-        if let Some(stream) = self.streams.iter_mut().find(|it| it.receivers >> member & 1 == 1) {
-            stream.frames.nack(member, gaps);
+        let Some(stream) = self.streams.iter_mut().find(|it| it.receivers >> member & 1 == 1)
+        else {
+            return;
+        };
+        stream.frames.nack(member, gaps);
+        if let Some(batch) = stream.batch.take_if(|_| seen >= stream.frames.sent) {
+            io.network.laggards.adapt(io.now, node, batch, io.map.settings().link_rate);
+        } else if is_news && seen == self.count && self.stragglers > 0 {
+            let lag = io.now - stream.last_sent;
+            io.network.laggards.judge(io.now, node, lag, self.least_lag);
+            self.least_lag = self.least_lag.min(lag);
         }
     }
 
@@ -145,40 +217,33 @@ impl Rendezvous {
         chunk: &[u8],
         budget: &mut Budget,
     ) {
-        let Venue { group, lane } = Venue::of(io.map, id);
+        let venue @ Venue { group, lane } = Venue::of(io.map, id);
         let (rate, frame_bytes) =
             (io.map.settings().link_rate, wire::frame_bytes(io.map.settings().mtu));
         for stream in self.streams.iter_mut().filter(|it| it.receivers & self.awaited != 0) {
-            while let Some(next) =
-                stream.frames.peek(if budget.free_frames > 0 { self.count } else { 0 })
-            {
-                let stalled =
-                    (io.sink.bulk_room() == 0).then(|| io.now + rate.time_for(frame_bytes as u64));
-                let early = (io.now < stream.start).then_some(stream.start);
-                if let Some(until) = early.or(io.network.pacer.pause(io.now, rate)).or(stalled) {
-                    budget.wake = budget.wake.min(until);
-                    break;
+            let before = stream.frames.sent;
+            let unsent = usize::from(self.count - before);
+            let node = group.members[stream.receivers.trailing_zeros() as usize];
+            let batch_bytes = io.network.laggards.batch_bytes(node).filter(|_| stream.is_apart);
+            stream.is_apart = batch_bytes.is_some();
+            let room = match batch_bytes {
+                None => budget.free_frames,
+                Some(_) if stream.batch.is_some() || budget.occupied.contains(&node) => 0,
+                Some(bytes) => usize::try_from(bytes).map_or(1, |it| (it / frame_bytes).max(1)),
+            };
+            let limit = before + u16::try_from(room.min(unsent)).expect("at most the count");
+            budget.wake = budget.wake.min(stream.send(io, venue, chunk, limit));
+            let sent = usize::from(stream.frames.sent - before);
+            if !stream.is_apart {
+                budget.free_frames -= sent;
+                budget.ahead += rate.time_for(((unsent - sent) * frame_bytes) as u64);
+            } else if unsent > 0 {
+                budget.occupied.push(node);
+                if sent > 0 {
+                    stream.batch = Some(Batch { sent: io.now, bytes: (sent * frame_bytes) as u64 });
+                    io.ask(node, lane, Request::Probe(*id, stream.frames.sent));
                 }
-                let (mask, index) = match next {
-                    Next::Fresh(index) => {
-                        budget.free_frames -= 1;
-                        (stream.receivers, index)
-                    }
-                    Next::Repair(member, index) => (1 << member, index),
-                };
-                // Accepts and probes must not fall behind the frames that follow them.
-                io.network.outbox.flush(io.sink);
-                let bytes = frames::frame(chunk, frame_bytes, index);
-                let frame = Message::Frame { call: io.head.call, index, bytes };
-                for route in Route::to_members(io.map, group, mask, lane, io.network.key) {
-                    io.network.outbox.send_alone(io.sink, route, &frame);
-                }
-                io.network.pacer.sent(io.now, rate, bytes.len());
-                stream.frames.advance();
-                io.expect_answer();
             }
-            let unsent = usize::from(self.count - stream.frames.sent) * frame_bytes;
-            budget.ahead += rate.time_for(unsent as u64);
         }
     }
 }

@@ -6,10 +6,10 @@ use super::rendezvous::Rendezvous;
 use super::{Answer, Failure, HoldId};
 use crate::ids::NodeId;
 use crate::map::{ClusterMap, Fabric, Mask};
-use crate::replicast::selection::choose;
+use crate::replicast::selection::{choose, choose_in_turn};
 use crate::storage::ChunkInfo;
 use crate::time::{Duration, Instant};
-use crate::wire::{Offset, Refusal, Reply, Request, Sink};
+use crate::wire::{Refusal, Reply, Request, Sink};
 use bytes::Bytes;
 
 /// The most transfers for one chunk. Each further one means that a target dropped out.
@@ -98,7 +98,7 @@ impl Upload {
                 round.note(io, &mut self.setbacks, member, &reply)
             }
             (Phase::Sending(rendezvous), reply) if rendezvous.awaits(member) => match reply {
-                Reply::Receipt(seen, gaps) => rendezvous.receipt(io, member, seen, &gaps),
+                Reply::Receipt(seen, gaps) => rendezvous.receipt(io, (member, from), seen, &gaps),
                 Reply::Stored => rendezvous.finish(member),
                 Reply::Refused(refusal) => {
                     self.setbacks.refused(member, refusal);
@@ -218,8 +218,8 @@ impl Upload {
             return true;
         }
         let length = self.transfer_time(map);
-        let span = Offset::from(length * turns(map).into());
-        let choice = choose(&round.candidates(map, &id, eligible), count, span);
+        let choose = if turns(map) == 1 { choose } else { choose_in_turn };
+        let choice = choose(&round.candidates(map, &id, eligible), count, length.into());
         match choice.filter(|_| !is_short) {
             None => {
                 round.release(io, venue);
@@ -232,7 +232,7 @@ impl Upload {
             }
             Some(choice) => {
                 self.transfers += 1;
-                let rendezvous = Rendezvous::accept(io, &self.chunk, round.asked, choice, length);
+                let rendezvous = Rendezvous::accept(io, &self.chunk, round, choice, length);
                 self.phase = Phase::Sending(Box::new(rendezvous));
             }
         }

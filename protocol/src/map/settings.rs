@@ -40,6 +40,8 @@ pub struct Settings {
     /// The most chunk data that an initiator has on the wire unacknowledged. A node's receive
     /// ring should hold as much.
     pub window_bytes: u32,
+    /// The most chunk data that a target lets wait for its device, if not nine chunks.
+    pub device_queue_bytes: Option<u32>,
     /// The UDP port of lane 0.
     pub udp_port: u16,
     /// The number of UDP ports that shards are spread over.
@@ -63,6 +65,7 @@ impl Default for Settings {
             group_size: 9,
             link_rate: Rate::from_megabits(25_000),
             window_bytes: 2 << 20,
+            device_queue_bytes: None,
             udp_port: 7400,
             lanes: 1,
             multicast_base: Ipv4Addr::new(239, 64, 0, 0),
@@ -73,6 +76,11 @@ impl Default for Settings {
 }
 
 impl Settings {
+    /// The bytes past which a target puts its bids off. By default they keep any device busy.
+    pub(crate) fn device_queue(&self) -> u64 {
+        self.device_queue_bytes.map_or(9 * u64::from(self.chunk_bytes), u64::from)
+    }
+
     /// Checks each setting against its range. Errors use the configuration file's names.
     pub fn validate(&self) -> Result<(), MapError> {
         if self.rings.is_some() != (self.fabric == Fabric::Openflow) {
@@ -89,6 +97,7 @@ impl Settings {
         within("group_size", self.group_size, self.replicas.into(), members_max)?;
         within("link_mbps", self.link_rate.0 / Rate::from_megabits(1).0, 100, 1_600_000)?;
         within("window", self.window_bytes, 64 << 10, 64 << 20)?;
+        within("device_queue", self.device_queue(), CHUNK_BYTES_MIN.into(), 1 << 30)?;
         within("lanes", self.lanes, 1, SHARD_COUNT.into())?;
         within("udp_port", self.udp_port, 1, u64::from(u16::MAX) - u64::from(self.lanes))
     }

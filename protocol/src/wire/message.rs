@@ -279,6 +279,8 @@ pub struct Bid {
     pub start: Offset,
     /// When it closes.
     pub end: Offset,
+    /// When the device would turn to the chunk.
+    pub ready: Offset,
     /// When the device would be done with the chunk, behind the work that it already has.
     pub done: Offset,
     /// How full the device is, in percent.

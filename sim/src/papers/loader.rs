@@ -5,7 +5,7 @@ use crate::station::{Guest, SimTransport};
 use crate::{World, content};
 use bidcast_client::{Bytes, Transport};
 use bidcast_protocol::hash::ChunkId;
-use bidcast_protocol::ids::DedupDomain;
+use bidcast_protocol::ids::{BucketId, DedupDomain};
 use bidcast_protocol::initiator::{Answer, Initiator, Operation, Options, Ticket};
 use bidcast_protocol::storage::ChunkInfo;
 use bidcast_protocol::time::Instant;
@@ -27,7 +27,12 @@ pub(super) struct Loader {
 
 impl Loader {
     /// Adds one to `world`, which keeps `depth` chunks under way from `start` on.
-    pub(super) fn invite(world: &mut World, depth: usize, start: Instant, tally: Rc<RefCell<Tally>>) {
+    pub(super) fn invite(
+        world: &mut World,
+        depth: usize,
+        start: Instant,
+        tally: Rc<RefCell<Tally>>,
+    ) {
         let (number, chunk_bytes) = (world.stations.len(), world.setup().settings.chunk_bytes);
         world.invite(|config, session, transport| {
             let options = Options {
@@ -38,7 +43,8 @@ impl Loader {
             };
             let mut initiator = Initiator::new(options, session);
             initiator.submit(transport.now, Ticket(depth), Operation::Map);
-            let (pattern, serial) = (content(0, chunk_bytes as usize), u128::from_le_bytes(session.0));
+            let (pattern, serial) =
+                (content(0, chunk_bytes as usize), u128::from_le_bytes(session.0));
             Self { initiator, transport, pattern, serial, began: vec![start; depth], start, tally }
         });
     }
@@ -57,16 +63,25 @@ impl Loader {
 impl Guest for Loader {
     fn turn(&mut self, now: Instant) -> Instant {
         self.transport.now = now;
-        self.transport.receive(|datagram, sink| self.initiator.handle_datagram(now, datagram, sink));
+        self.transport
+            .receive(|datagram, sink| self.initiator.handle_datagram(now, datagram, sink));
         if self.start <= now {
             self.start = Instant::NEVER;
             (0..self.began.len()).for_each(|ticket| self.put(now, ticket));
         }
         while let Some((Ticket(ticket), result)) = self.initiator.poll_finished() {
-            if let Answer::Holders(holders) = result.expect("nothing fails in calm weather") {
-                assert_eq!(Some(holders.len()), self.initiator.map().map(|it| it.copies()));
-                self.tally.borrow_mut().add(now - self.began[ticket]);
-                self.put(now, ticket);
+            match result.expect("nothing fails in calm weather") {
+                // As a client does to find its bucket. It shows how long a round trip is.
+                Answer::Map(_) => {
+                    let read = Operation::Read(BucketId(0), self.serial.to_string());
+                    self.initiator.submit(now, Ticket(ticket), read);
+                }
+                Answer::Holders(holders) => {
+                    assert_eq!(Some(holders.len()), self.initiator.map().map(|it| it.copies()));
+                    self.tally.borrow_mut().add(now - self.began[ticket]);
+                    self.put(now, ticket);
+                }
+                _ => {}
             }
         }
         let deadline = self.initiator.poll(now, &mut self.transport);

@@ -95,10 +95,7 @@ impl Trial {
     }
 
     /// `put` returns its time, and the traffic of each station so far.
-    fn measure(
-        &self,
-        mut put: impl FnMut(u32) -> (Duration, Vec<Traffic>),
-    ) -> Outcome {
+    fn measure(&self, mut put: impl FnMut(u32) -> (Duration, Vec<Traffic>)) -> Outcome {
         let (mut tally, mut all, mut busiest, mut others) = (Tally::default(), 0, 0, 0);
         let (_, mut before) = put(0);
         for number in 1..=self.puts {

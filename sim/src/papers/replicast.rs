@@ -11,6 +11,7 @@ use std::cell::RefCell;
 use std::rc::Rc;
 
 const COPIES: u32 = 3;
+const DISK_QUEUE_BYTES: u32 = 256 << 10;
 const WEATHER: Weather = Weather { delay: Duration::from_micros(1), ..Weather::CALM };
 /// The time that initiators get to fetch the map.
 const CONNECTING: Duration = Duration::from_millis(20);
@@ -88,13 +89,14 @@ impl Trial {
         let mut setup = Setup {
             disk_bytes: 4 << 30,
             disk_speed: Speed { bandwidth: self.drive, ..Speed::INSTANT },
-            disk_queue_bytes: 256 << 10,
+            disk_queue_bytes: DISK_QUEUE_BYTES as usize,
             frame_bytes_min: 300,
             ..Setup::new(self.seed, self.targets)
         };
         let settings = &mut setup.settings;
         (settings.fabric, settings.mtu, settings.chunk_bytes) = (fabric, 9000, self.chunk_bytes);
         (settings.link_rate, settings.group_budget) = (Rate::from_megabits(10_000), u32::MAX);
+        settings.device_queue_bytes = Some(DISK_QUEUE_BYTES);
         setup
     }
 

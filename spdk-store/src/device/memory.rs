@@ -175,10 +175,13 @@ impl State {
 
     fn start(&mut self, queue: usize, now: Instant) {
         for pending in self.pending.iter_mut().filter(|it| it.queue == queue && it.due.is_none()) {
-            let bytes = pending.command.transfer().map_or(0, |it| it.range.len() as u64);
-            self.busy_until = self.busy_until.max(now) + self.speed.bandwidth.time_for(bytes);
+            // A flush is for the writes that have finished, and doesn't wait for the others.
+            let moved = pending.command.transfer().map_or(now, |it| {
+                self.busy_until.max(now) + self.speed.bandwidth.time_for(it.range.len() as u64)
+            });
+            self.busy_until = self.busy_until.max(moved);
             let jitter = Duration::from_nanos(self.random.u64(..=nanos(self.speed.jitter)));
-            pending.due = Some(self.busy_until + self.speed.latency + jitter);
+            pending.due = Some(moved + self.speed.latency + jitter);
         }
     }
 

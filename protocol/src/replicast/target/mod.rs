@@ -213,13 +213,16 @@ impl<Buffer: AsRef<[u8]> + AsMut<[u8]>> Target<Buffer> {
         self.device.forget_if_idle(now);
         let calendar = if is_put { &mut self.inbound } else { &mut self.outbound };
         let percent = 100 * u32::from(turns) + BID_SLACK_PERCENT;
-        let width = self.link_rate.time_for(chunk.length.into()) * percent / 100;
+        let length = self.link_rate.time_for(chunk.length.into());
+        let width = length * percent / 100;
         let start = calendar.first_free(now + earliest, width);
-        let device_start = (start - now).max(self.device.time_until(0));
+        let arrival = if is_put { start + length } else { start };
+        let device_start = arrival - now + self.device.wait(now, arrival);
         let free_percent = usage.free_bytes / (usage.capacity_bytes / 100).max(1);
         let bid = Bid {
             start: (start - now).into(),
             end: (start + width - now).into(),
+            ready: device_start.into(),
             done: (device_start + self.device.time_for(chunk.length.into())).into(),
             fill: 100u8.saturating_sub(u8::try_from(free_percent).unwrap_or(100)),
             length: chunk.length,
@@ -256,7 +259,7 @@ impl<Buffer: AsRef<[u8]> + AsMut<[u8]>> Target<Buffer> {
         let length = self.link_rate.time_for(transfer.chunk.length.into());
         if transfer.is_put() {
             self.inbound.reserve(index, start, length);
-            self.device.promised_bytes += u64::from(transfer.chunk.length);
+            self.device.promise(index, start + length, transfer.chunk.length);
             true
         } else {
             self.outbound.reserve(index, start, length);
@@ -294,7 +297,7 @@ impl<Buffer: AsRef<[u8]> + AsMut<[u8]>> Target<Buffer> {
         let length = u64::from(transfer.chunk.length);
         if transfer.is_put() {
             self.inbound.release(index);
-            self.device.promised_bytes -= if transfer.start.is_some() { length } else { 0 };
+            self.device.release(index);
         } else {
             self.outbound.release(index);
         }

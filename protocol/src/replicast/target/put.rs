@@ -9,8 +9,6 @@ use crate::storage::{ChunkInfo, Storage, StoreError, Token};
 use crate::time::Duration;
 use crate::wire::{Gaps, Offset, Refusal, Reply};
 
-/// The chunks that may wait for the device before a bid is put off. They keep it busy.
-const DEVICE_QUEUE_CHUNKS: u64 = 8;
 /// The receipts that a target sends for each window of data.
 const RECEIPTS_PER_WINDOW: usize = 4;
 
@@ -40,8 +38,10 @@ impl<Buffer: AsRef<[u8]> + AsMut<[u8]>> Target<Buffer> {
         match self.claim_buffer(context.storage, chunk.length) {
             Ok(buffer) => {
                 let frames = Incoming::new(frame_count(chunk.length as usize, self.frame_bytes));
-                let device = self.device.time_until(DEVICE_QUEUE_CHUNKS * u64::from(chunk_bytes));
-                let earliest = Duration::from(earliest).max(device);
+                let (now, length) = (context.now, u64::from(chunk.length));
+                let arrival = now + earliest.into() + self.link_rate.time_for(length);
+                let ahead = context.map.settings().device_queue().saturating_sub(length);
+                let earliest = Duration::from(earliest) + self.device.delay(now, arrival, ahead);
                 self.bid(context, caller, chunk, earliest, turns, Stage::Receiving(buffer, frames));
             }
             Err(error) => context.report(caller, error),
@@ -139,7 +139,8 @@ impl<Buffer: AsRef<[u8]> + AsMut<[u8]>> Target<Buffer> {
             return self.remove(context.storage, index);
         }
         self.inbound.release(index);
-        self.device.write_started(context.now);
+        self.device.release(index);
+        self.device.write_started(context.now, chunk.length);
         context.storage.write_chunk(chunk, buffer, Token(index as u64));
     }
 }

@@ -93,8 +93,9 @@ pub fn scale(seed: u64, many: u16) -> Table {
     };
     Table {
         name: "scale",
-        title: "Replicast-M with 128 KiB chunks, 1,000 MB/s drives and an initiator for each target"
-            .into(),
+        title:
+            "Replicast-M with 128 KiB chunks, 1,000 MB/s drives and an initiator for each target"
+                .into(),
         columns: "targets chunks_s chunks_s_each of_first_pct",
         rows: vec![row(TARGETS, few_each), row(many, many_each)],
     }

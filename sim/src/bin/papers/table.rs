@@ -31,7 +31,8 @@ impl Table {
     }
 
     pub fn into_json(self) -> (String, Value) {
-        let object = |row| self.columns.split(' ').map(String::from).zip(row).collect::<Map<_, _>>();
+        let object =
+            |row| self.columns.split(' ').map(String::from).zip(row).collect::<Map<_, _>>();
         (self.name.into(), self.rows.into_iter().map(object).collect())
     }
 }
