@@ -34,6 +34,7 @@ struct Leg {
     station: usize,
     /// The leg that it answers. The client's has none.
     parent: Option<usize>,
+    /// Those that it has yet to send the value to.
     children: Vec<usize>,
     is_replica: bool,
     missing_frames: usize,
@@ -107,8 +108,8 @@ impl Baseline {
         self.now
     }
 
-    /// Gives the first `count` nodes slow links. None is a primary, and each gets its copy after
-    /// the others, so that it holds nobody up.
+    /// Gives the first `count` nodes slow links. None is a primary, and they hold up no put that
+    /// can do without them: their copies then go after its answer.
     pub(super) fn slow_down(&mut self, count: usize, rate: Rate) {
         self.slow_nodes = count;
         (0..count).for_each(|node| self.network.set_rate(node, rate));
@@ -202,7 +203,8 @@ impl Baseline {
 
     fn pass_on(&mut self, leg: usize) {
         self.legs[leg].missing_frames = 0;
-        let (station, children) = (self.legs[leg].station, self.legs[leg].children.clone());
+        let (station, children) =
+            (self.legs[leg].station, std::mem::take(&mut self.legs[leg].children));
         if self.legs[leg].is_replica {
             let (memory, range) = (vec![0; self.value_bytes], 0..self.value_bytes);
             let device = &mut self.devices[station];
@@ -210,27 +212,36 @@ impl Baseline {
             device.start(self.now);
             self.device_agenda.set(station, device.next_deadline());
         }
-        let (slow, fast): (Vec<usize>, _) =
+        let (slow, fast): (Vec<usize>, Vec<usize>) =
             children.iter().partition(|&&it| self.legs[it].station < self.slow_nodes);
-        for flows in [fast, slow] {
-            for offset in (0..self.value_bytes).step_by(self.payload_bytes) {
-                let bytes = self.payload_bytes.min(self.value_bytes - offset);
-                flows.iter().for_each(|&child| self.send(station, child, bytes));
-            }
+        if slow.len() <= self.legs[leg].stragglers {
+            self.legs[leg].children = slow;
+        } else {
+            self.send_value(station, &slow);
+        }
+        self.send_value(station, &fast);
+    }
+
+    fn send_value(&mut self, from: usize, legs: &[usize]) {
+        for offset in (0..self.value_bytes).step_by(self.payload_bytes) {
+            let bytes = self.payload_bytes.min(self.value_bytes - offset);
+            legs.iter().for_each(|&leg| self.send(from, leg, bytes));
         }
     }
 
     fn count_down(&mut self, leg: usize) {
         self.legs[leg].awaited -= 1;
         let Leg { station, parent, began, awaited, stragglers, .. } = self.legs[leg];
-        if awaited == 0 {
-            self.legs.remove(leg);
-        }
         if awaited == stragglers {
             match parent {
                 Some(parent) => self.send(station, parent, 0),
                 None => self.ended.push((station - self.devices.len() - 1, self.now - began)),
             }
+            let spared = std::mem::take(&mut self.legs[leg].children);
+            self.send_value(station, &spared);
+        }
+        if awaited == 0 {
+            self.legs.remove(leg);
         }
     }
 

@@ -5,6 +5,7 @@ mod collection;
 mod failover;
 mod growth;
 mod lookup;
+mod papers;
 mod planted;
 mod records;
 mod repair;
