@@ -2,6 +2,7 @@
 
 use crate::Setup;
 use crate::switches::Switches;
+use crate::world::address;
 use bidcast_fastpath::port::MacAddress;
 use bidcast_protocol::hash::checksum;
 use bidcast_protocol::time::{Duration, Instant, Rate, nanos};
@@ -74,6 +75,7 @@ pub(crate) struct Network {
     pub(crate) switches: Option<Switches>,
     /// A shorter frame takes as long on a link as one of this length.
     frame_bytes_min: u64,
+    suppresses_arp: bool,
     rate: Rate,
     random: fastrand::Rng,
     links: Vec<Link>,
@@ -98,6 +100,7 @@ impl Network {
             cuts,
             switches: setup.settings.rings.map(|_| Switches::new(setup.wiring)),
             frame_bytes_min: setup.frame_bytes_min,
+            suppresses_arp: setup.suppresses_arp,
             rate: setup.settings.link_rate,
             random,
             links,
@@ -189,8 +192,10 @@ impl Network {
                 return next;
             };
             let ((at_switch, _), Rising { from, to, frame }) = entry.remove_entry();
+            let asked = asked_address(&frame).filter(|_| self.suppresses_arp);
             let listed = frame.first_chunk().and_then(|mac| self.table.get(mac));
-            let others = listed.into_iter().flatten().copied().filter(|&it| it != from);
+            let is_for = |&to: &usize| to != from && asked.is_none_or(|it| it == address(to));
+            let others = listed.into_iter().flatten().copied().filter(is_for);
             for to in to.map_or_else(|| others.collect(), |it| vec![it]) {
                 self.deliver(at_switch, Some(from), to, &frame);
             }
@@ -211,4 +216,10 @@ impl Network {
         self.sent_frames += 1;
         self.in_flight.insert((arrival, self.sent_frames), (to, frame.to_vec()));
     }
+}
+
+/// The target address of an ARP frame.
+fn asked_address(frame: &[u8]) -> Option<Ipv4Addr> {
+    let is_arp = frame.get(12..14)? == [8, 6];
+    frame.get(38..)?.first_chunk().filter(|_| is_arp).map(|&it| Ipv4Addr::from_octets(it))
 }

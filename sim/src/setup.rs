@@ -29,6 +29,9 @@ pub struct Setup {
     pub disk_queue_bytes: usize,
     /// A shorter frame takes as long on a link as one of this length.
     pub frame_bytes_min: u64,
+    /// The plain switch takes an ARP request only to the station that it asks for. Flooding them
+    /// takes most of the time in which a large cluster is simulated.
+    pub suppresses_arp: bool,
     /// The stores have few buffers, and write checkpoints often.
     pub has_small_stores: bool,
     /// Each node's background work.
@@ -53,6 +56,7 @@ impl Setup {
             disk_speed,
             disk_queue_bytes: Options::new(0).writing_bytes_max,
             frame_bytes_min: 0,
+            suppresses_arp: false,
             has_small_stores: false,
             tuning: Tuning::default(),
             is_verbose: false,

@@ -430,6 +430,6 @@ pub(crate) fn index(node: NodeId) -> usize {
     usize::from(node.0) - 1
 }
 
-fn address(station: usize) -> Ipv4Addr {
+pub(crate) fn address(station: usize) -> Ipv4Addr {
     Ipv4Addr::from_bits(0x0a00_0001 + u32::try_from(station).expect("few stations"))
 }

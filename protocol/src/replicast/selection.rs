@@ -29,6 +29,8 @@ pub(crate) struct Choice {
 const LATENESS_PERCENT: u64 = 25;
 /// It is also passed over if its device would turn to the chunk later by this share of a transfer.
 const QUEUE_PERCENT: u64 = 25;
+/// That is forgiven if it is this much emptier, or small devices would fill up first.
+const EMPTIER_POINTS: u8 = 2;
 
 /// Picks `count` targets for a transfer of `length`, if that many domains have bid.
 ///
@@ -78,7 +80,9 @@ fn shortlist(
 
     let (ready, _) = earliest(&ranked, count, |bid| bid.ready, |bid, time| bid.ready <= time)?;
     let limit = u64::from(ready.0) + u64::from(length.0) * QUEUE_PERCENT / 100;
-    ranked.retain(|it| u64::from(it.bid.ready.0) <= limit);
+    let is_prompt = |it: &Candidate| u64::from(it.bid.ready.0) <= limit;
+    let fullest = ranked.iter().filter(|it| is_prompt(it)).map(|it| it.bid.fill).max()?;
+    ranked.retain(|it| is_prompt(it) || fullest.saturating_sub(it.bid.fill) >= EMPTIER_POINTS);
     Some(ranked)
 }
 
@@ -153,6 +157,8 @@ mod tests {
         let mut bids = candidates(&[(0, 100, 1), (0, 100, 2), (0, 130, 4)]);
         (bids[0].bid.ready, bids[1].bid.fill) = (Offset(1050), 1);
         assert_eq!(choose(&bids, 1, Offset(100)).unwrap().targets, 0b100);
+        (bids[1].bid.fill, bids[2].bid.fill) = (2, 2);
+        assert_eq!(choose(&bids, 1, Offset(100)).unwrap().targets, 0b001);
     }
 
     #[test]

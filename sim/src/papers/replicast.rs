@@ -91,6 +91,7 @@ impl Trial {
             disk_speed: Speed { bandwidth: self.drive, ..Speed::INSTANT },
             disk_queue_bytes: DISK_QUEUE_BYTES as usize,
             frame_bytes_min: 300,
+            suppresses_arp: true,
             ..Setup::new(self.seed, self.targets)
         };
         let settings = &mut setup.settings;

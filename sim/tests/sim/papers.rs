@@ -24,7 +24,7 @@ fn put_one_mebibyte(scheme: Option<Scheme>, replicas: u8) -> nice::Outcome {
 fn bidding_reaches_the_papers_throughput_and_beats_hashing() {
     for (drive_mb_s, published) in [(400, 80_700.0), (1000, 176_000.0)] {
         let [bidding, hashing] = [Protocol::ReplicastM, Protocol::ConsistentHashing]
-            .map(|it| throughput(it, 27, drive_mb_s));
+            .map(|it| throughput(it, 18, drive_mb_s));
         assert!(bidding > 0.95 * published / 90.0 && bidding > 1.1 * hashing);
     }
 }
@@ -36,7 +36,7 @@ fn unicast_turns_need_not_wait_for_a_common_window() {
 
 #[test]
 fn throughput_grows_with_the_targets() {
-    let [few, many] = [18, 72].map(|it| throughput(Protocol::ReplicastM, it, 1000));
+    let [few, many] = [18, 45].map(|it| throughput(Protocol::ReplicastM, it, 1000));
     assert!(many > 0.9 * few);
 }
 

@@ -82,11 +82,11 @@ impl Cells {
 }
 
 pub fn scale(seed: u64, many: u16) -> Table {
-    let each = |targets: u16, rounds| {
-        Trial { targets, rounds, ..trial(seed, 1000, 128) }.run().chunks_per_second
+    let each = |targets: u16| {
+        Trial { targets, rounds: 32, ..trial(seed, 1000, 128) }.run().chunks_per_second
             / f64::from(targets)
     };
-    let (few_each, many_each) = (each(TARGETS, 100), each(many, 40));
+    let (few_each, many_each) = (each(TARGETS), each(many));
     let row = |targets: u16, each: f64| {
         let share = rounded(100.0 * each / few_each, 1);
         vec![targets.into(), rounded(each * f64::from(targets), 0), rounded(each, 0), share]
@@ -110,7 +110,7 @@ fn trial(seed: u64, drive_mb_s: u32, chunk_kib: u32) -> Trial {
         chunk_bytes: chunk_kib << 10,
         depth: 1,
         // Large chunks take long to simulate.
-        rounds: if chunk_kib > 128 { 40 } else { 100 },
+        rounds: if chunk_kib > 128 { 32 } else { 100 },
     }
 }
 
