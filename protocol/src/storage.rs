@@ -9,6 +9,9 @@ use serde::{Deserialize, Serialize};
 use std::fmt;
 use std::ops::ControlFlow;
 
+/// The most addresses that [`Storage::warm`] heeds.
+pub const WARM_MAX: usize = 32;
+
 /// The place of an entry or a fact in the order of logging. It rises with each one, from 1.
 #[derive(
     Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize,
@@ -86,6 +89,25 @@ pub struct Usage {
     pub tombstones: u64,
     /// The records and chunks that [`Storage::damage`] lists.
     pub damaged: u64,
+}
+
+impl std::ops::Add for Usage {
+    type Output = Self;
+
+    /// That of two cores together.
+    fn add(self, other: Self) -> Self {
+        Self {
+            capacity_bytes: self.capacity_bytes + other.capacity_bytes,
+            free_bytes: self.free_bytes + other.free_bytes,
+            live_bytes: self.live_bytes + other.live_bytes,
+            records: self.records + other.records,
+            chunks: self.chunks + other.chunks,
+            errors: self.errors + other.errors,
+            failed: self.failed || other.failed,
+            tombstones: self.tombstones + other.tombstones,
+            damaged: self.damaged + other.damaged,
+        }
+    }
 }
 
 /// What a committed write left under its key.
@@ -213,6 +235,9 @@ pub trait Storage {
     /// The latest committed write to `key`, whose hash is `address`.
     fn record(&self, address: Address, key: RecordKey) -> Option<RecordInfo>;
 
+    /// Hints that the records at up to [`WARM_MAX`] `addresses` are about to be read.
+    fn warm(&self, _addresses: &[Address]) {}
+
     /// Visits the committed keys of `shards`, tombstones too, in order from `from` inclusive.
     fn scan(
         &self,
@@ -244,10 +269,11 @@ pub trait Storage {
     /// The chunk, if it is durably stored and not known to be damaged.
     fn chunk(&self, id: &ChunkId) -> Option<ChunkInfo>;
 
-    /// Visits the chunks of all of this store's shards in the order of their ids, from `from`
-    /// inclusive. The flag is set for one that is lost or doubted, which [`Storage::chunk`] hides.
+    /// Visits the chunks of `shards` in the order of their ids, from `from` inclusive. The
+    /// flag is set for one that is lost or doubted, which [`Storage::chunk`] hides.
     fn scan_chunks(
         &self,
+        shards: ShardSet,
         from: &ChunkId,
         visit: &mut dyn FnMut(ChunkInfo, bool) -> ControlFlow<()>,
     );

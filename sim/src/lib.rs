@@ -6,6 +6,7 @@
 #![forbid(unsafe_code)]
 
 mod agenda;
+mod appliance;
 mod audit;
 mod clock;
 mod faults;
@@ -16,6 +17,7 @@ mod operator;
 pub mod papers;
 mod register;
 mod reshape;
+pub mod rig;
 mod scenario;
 mod setup;
 mod station;
@@ -24,6 +26,7 @@ mod switches;
 mod workload;
 mod world;
 
+pub use appliance::SimNode;
 pub use clock::Timer;
 pub use faults::Machine;
 pub use history::{Action, Demand, History, Value, Violation};

@@ -183,6 +183,10 @@ impl<D: Device> Storage for Store<D> {
         index.find(address, key).map(|handle| self.parts.record_info(index.slot(handle)))
     }
 
+    fn warm(&self, addresses: &[Address]) {
+        self.warm_records(addresses);
+    }
+
     fn scan(
         &self,
         shards: ShardSet,
@@ -231,11 +235,12 @@ impl<D: Device> Storage for Store<D> {
 
     fn scan_chunks(
         &self,
+        shards: ShardSet,
         from: &ChunkId,
         visit: &mut dyn FnMut(ChunkInfo, bool) -> ControlFlow<()>,
     ) {
         let Parts { index, findings, .. } = &self.parts;
-        index.scan_chunks(from, &mut |it, is_lost| {
+        index.scan_chunks(shards, from, &mut |it, is_lost| {
             visit(it, is_lost || findings.chunks.has(&it.id))
         });
     }
