@@ -4,7 +4,7 @@ use crate::switches::Wiring;
 use bidcast_protocol::map::{Fabric, Rings, Settings};
 use bidcast_protocol::node::Tuning;
 use bidcast_protocol::time::{Duration, Rate};
-use spdk_store::Speed;
+use spdk_store::{Options, Speed};
 
 /// What a cluster is made of.
 #[derive(Clone, Copy, Debug)]
@@ -29,6 +29,13 @@ pub struct Setup {
     pub disk_bytes: u64,
     /// The speed of each disk.
     pub disk_speed: Speed,
+    /// The most chunk data that a store gives its disk at once.
+    pub disk_queue_bytes: usize,
+    /// A shorter frame takes as long on a link as one of this length.
+    pub frame_bytes_min: u64,
+    /// The plain switch takes an ARP request only to the station that it asks for. Flooding them
+    /// takes most of the time in which a large cluster is simulated.
+    pub suppresses_arp: bool,
     /// The stores have few buffers, and write checkpoints often.
     pub has_small_stores: bool,
     /// Each node's background work.
@@ -53,6 +60,9 @@ impl Setup {
             varies_cores: false,
             disk_bytes: 1 << 30,
             disk_speed,
+            disk_queue_bytes: Options::new(0).writing_bytes_max,
+            frame_bytes_min: 0,
+            suppresses_arp: false,
             has_small_stores: false,
             tuning: Tuning::default(),
             is_verbose: false,

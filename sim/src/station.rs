@@ -16,10 +16,19 @@ pub(crate) const CLIENT_WINDOW_BYTES: usize = 1 << 20;
 /// The frames that a station's ring holds while it is paused.
 const PAUSED_FRAMES: usize = 256;
 
+pub(crate) type SimTransport = HostTransport<SimPort>;
+
 pub(crate) enum Program {
     Off,
     Node(Appliance),
-    Client(Box<Driver<HostTransport<SimPort>>>),
+    Client(Box<Driver<SimTransport>>),
+    Guest(Box<dyn Guest>),
+}
+
+/// A program that no task stirs.
+pub(crate) trait Guest {
+    /// Does what is due, and returns when to call again.
+    fn turn(&mut self, now: Instant) -> Instant;
 }
 
 pub(crate) struct Station {
@@ -71,7 +80,8 @@ impl Station {
                 driver.transport_mut().now = now;
                 self.clock.world_time(driver.turn().min(driver.transport_mut().deadline) - now)
             }
-            Program::Node(_) | Program::Off => return false,
+            Program::Guest(guest) if is_due => guest.turn(world_now) - world_now,
+            Program::Node(_) | Program::Guest(_) | Program::Off => return false,
         };
         self.deadline = world_now + wait;
         true

@@ -1,16 +1,15 @@
 //! A simulated cluster with its clients, and the loop that moves its time.
 
 use crate::Setup;
+use crate::agenda::Agenda;
 use crate::appliance::{Appliance, SimNode, open_stores};
 use crate::clock::{Clock, Timer};
 use crate::faults::Machine;
 use crate::network::{Network, Traffic, Weather};
-use crate::station::{CLIENT_WINDOW_BYTES, Program, SimPort, Station};
-use crate::switches::Switches;
+use crate::station::{CLIENT_WINDOW_BYTES, Guest, Program, SimPort, SimTransport, Station};
 use bidcast_client::{Client, Config, Driver, Environment, Error};
 use bidcast_fastpath::host::{Host, HostConfig};
 use bidcast_fastpath::port::MacAddress;
-use bidcast_fastpath::transport::HostTransport;
 use bidcast_protocol::auth::ClusterSecret;
 use bidcast_protocol::ids::{ClusterId, Epoch, KeyId, Lane, NodeId, Session};
 use bidcast_protocol::map::{ClusterMap, Group, Member, Roster};
@@ -39,6 +38,10 @@ pub struct World {
     pub(crate) network: Network,
     /// The nodes in the order of their ids, then the clients.
     pub(crate) stations: Vec<Station>,
+    /// The deadlines of the stations that run.
+    agenda: Agenda,
+    /// The stations that a task may give work.
+    clients: Vec<usize>,
     /// The disks of the founders, and of the spares that have been started.
     pub(crate) disks: Vec<(MemoryDisk, u64)>,
     tasks: LocalPool,
@@ -60,12 +63,9 @@ impl World {
         let map = ClusterMap::founding(ClusterId([1; 16]), setup.settings, members)
             .expect("a valid setup");
         let mut random = fastrand::Rng::with_seed(setup.seed);
-        let network = Network::new(
-            setup.settings.link_rate,
-            random.u64(..),
-            setup.settings.rings.map(|_| Switches::new(setup.wiring)),
-        );
-        let (now, stations, disks, tasks, ruined_disks, timer, logged_epoch) = Default::default();
+        let network = Network::new(&setup, random.u64(..));
+        let (now, stations, agenda, clients, disks, tasks, ruined_disks, timer, logged_epoch) =
+            Default::default();
         let past_events = vec![0; Event::ALL.len()];
         let mut world = Self {
             setup,
@@ -74,6 +74,8 @@ impl World {
             random,
             network,
             stations,
+            agenda,
+            clients,
             disks,
             tasks,
             past_events,
@@ -208,6 +210,7 @@ impl World {
         let options = if self.setup.has_small_stores { Options::small } else { Options::new };
         let mut options = options(self.random.u64(..));
         options.chunk_bytes_max = map.settings().chunk_bytes;
+        options.writing_bytes_max = self.setup.disk_queue_bytes;
         let most = self.setup.cores;
         let cores = (if self.setup.varies_cores { self.random.u8(1..=most) } else { most }, most);
         let stores = match open_stores(self.disk(node), &map, cores, identity, options) {
@@ -226,21 +229,42 @@ impl World {
 
     /// Adds a client with a link of its own, and runs until it has connected.
     pub fn connect(&mut self) -> Result<Client, Error> {
-        let machines = 0..usize::from(self.setup.nodes + self.setup.spares);
-        let seeds = machines.map(|it| SocketAddrV4::new(address(it), self.map.udp_port(Lane(0))));
-        let (settings, key) = (self.setup.settings, SECRET.key(KeyId(1)));
-        let config = match settings.rings {
-            Some(rings) => Config::for_rings(rings, settings.udp_port, key),
-            None => Config::new(seeds.collect(), key),
-        };
         let station = self.attach();
         let (port, host, now) = self.link(station);
         let host = Host::new(port, host, now).expect("the address is valid");
         let environment = Environment { session: self.session(), wall_clock_ms: || 0 };
-        let (driver, connection) =
-            Driver::new(&config, HostTransport::new(host, now, CLIENT_WINDOW_BYTES), environment);
+        let (driver, connection) = Driver::new(
+            &self.config(),
+            SimTransport::new(host, now, CLIENT_WINDOW_BYTES),
+            environment,
+        );
         self.launch(station, Program::Client(Box::new(driver)));
+        self.clients.push(station);
         self.block_on(Client::over(connection))
+    }
+
+    /// Adds a client that runs a program of its own, on the world's clock.
+    pub(crate) fn invite<G: Guest + 'static>(
+        &mut self,
+        guest: impl FnOnce(Config, Session, SimTransport) -> G,
+    ) {
+        let station = self.attach();
+        self.stations[station].clock = Clock::new(Instant(0));
+        let (port, host, now) = self.link(station);
+        let host = Host::new(port, host, now).expect("the address is valid");
+        let guest =
+            guest(self.config(), self.session(), SimTransport::new(host, now, CLIENT_WINDOW_BYTES));
+        self.launch(station, Program::Guest(Box::new(guest)));
+    }
+
+    fn config(&self) -> Config {
+        let machines = 0..usize::from(self.setup.nodes + self.setup.spares);
+        let seeds = machines.map(|it| SocketAddrV4::new(address(it), self.map.udp_port(Lane(0))));
+        let (settings, key) = (self.setup.settings, SECRET.key(KeyId(1)));
+        match settings.rings {
+            Some(rings) => Config::for_rings(rings, settings.udp_port, key),
+            None => Config::new(seeds.collect(), key),
+        }
     }
 
     /// Starts a task, which runs while time passes.
@@ -256,6 +280,7 @@ impl World {
         let (output, limit) = (Rc::new(Cell::new(None)), self.now + HUNG_AFTER);
         let place = output.clone();
         self.spawn(async move { place.set(Some(future.await)) });
+        self.wake_all();
         loop {
             self.settle();
             if let Some(output) = output.take() {
@@ -269,27 +294,31 @@ impl World {
     /// Lets `duration` pass.
     pub fn run_for(&mut self, duration: Duration) {
         let end = self.now + duration;
+        self.wake_all();
         while self.now < end {
             self.settle();
             self.advance(end);
         }
     }
 
+    /// Anything may have been done to the stations while time stood still.
+    fn wake_all(&mut self) {
+        (0..self.stations.len()).for_each(|station| self.agenda.wake(station));
+    }
+
     /// Moves time to the next event, or to `limit`.
     fn advance(&mut self, limit: Instant) {
-        let running = self.stations.iter().filter(|it| it.is_running());
         let runs = |node| self.stations[index(node)].is_running();
         let limit = self
             .network
             .switches
             .as_ref()
             .map_or(limit, |it| limit.min(it.deadline(runs).max(self.now)));
-        self.now = running
-            .map(|it| it.deadline)
-            .fold(limit.min(self.network.next_arrival()).min(self.timer.next()), Instant::min);
+        self.now = self.network.next_arrival(limit.min(self.agenda.next()).min(self.timer.next()));
         self.timer.advance(self.now);
         while let Some((to, frame)) = self.network.take_arrival(self.now) {
             self.stations[to].deliver(frame);
+            self.agenda.wake(to);
         }
         if self.setup.is_verbose {
             self.log_map();
@@ -324,16 +353,21 @@ impl World {
         let mut has_run = true;
         while std::mem::take(&mut has_run) {
             self.tasks.run_until_stalled();
-            for (number, station) in self.stations.iter_mut().enumerate() {
+            self.clients.iter().for_each(|&client| self.agenda.wake(client));
+            for number in self.agenda.take_due(self.now) {
+                let station = &mut self.stations[number];
                 if station.turn(self.now) {
                     has_run = true;
+                    self.agenda.wake(number);
                     if let Some(groups) = station.new_groups() {
                         self.network.set_groups(number, &groups);
                     }
                     for frame in station.port.cable.borrow_mut().outbound.drain(..) {
-                        self.network.send(self.now, number, &frame);
+                        self.network.send(self.now, number, frame);
                     }
                 }
+                let deadline = if station.is_running() { station.deadline } else { Instant::NEVER };
+                self.agenda.set(number, deadline);
             }
         }
         self.network.turn(self.now);
@@ -409,6 +443,6 @@ pub(crate) fn index(node: NodeId) -> usize {
     usize::from(node.0) - 1
 }
 
-fn address(station: usize) -> Ipv4Addr {
+pub(crate) fn address(station: usize) -> Ipv4Addr {
     Ipv4Addr::from_bits(0x0a00_0001 + u32::try_from(station).expect("few stations"))
 }

@@ -4,7 +4,7 @@ use crate::{Bench, MIB, jumbo};
 use bidcast_client::{Bytes, Damage, Error, Health, NodeId};
 use bidcast_protocol::node::Event;
 use bidcast_protocol::time::{Duration, Rate};
-use bidcast_sim::{Machine, content};
+use bidcast_sim::{Machine, Setup, content};
 
 const SECOND: Duration = Duration::from_secs(1);
 
