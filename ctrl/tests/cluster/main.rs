@@ -11,6 +11,7 @@ mod folders;
 mod growth;
 mod harness;
 mod lookup;
+mod memif;
 mod removal;
 mod repair;
 mod round_trip;

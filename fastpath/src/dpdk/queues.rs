@@ -11,7 +11,7 @@ use dpdk_sys as sys;
 
 use super::device::{Claim, Device, registry};
 use super::eal::check;
-use super::sleep::{self, BackOff};
+use super::sleep::{BackOff, Sleep};
 use super::{DpdkError, Eal, Mbuf, Pool};
 use crate::port::{BURST, Burst, MacAddress, Port};
 
@@ -67,7 +67,7 @@ impl CoreQueue {
     /// Sleeps until `also` is readable or `timeout` has passed. With a queue, it only naps.
     pub fn wait(&mut self, also: Option<BorrowedFd<'_>>, timeout: Duration) {
         let limit = if self.has_queue() { timeout.min(self.back_off.next_nap()) } else { timeout };
-        sleep::until_readable(&[], also.as_slice(), limit);
+        Sleep::new(limit).run(also.as_slice());
     }
 }
 
