@@ -94,6 +94,7 @@ impl Choice {
 
     /// Opens the device as its only owner. For a namespace, DPDK must have been started with what
     /// [`Devices::add_needs`] asked for.
+    #[cfg_attr(not(feature = "spdk"), expect(clippy::useless_conversion))]
     fn open(&self, may_create: bool, queues: usize) -> Result<Vec<AnyDevice>> {
         match self {
             Self::Path { path, create_bytes } => {
