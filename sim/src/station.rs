@@ -16,12 +16,10 @@ pub(crate) const CLIENT_WINDOW_BYTES: usize = 1 << 20;
 /// The frames that a station's ring holds while it is paused.
 const PAUSED_FRAMES: usize = 256;
 
-pub(crate) type SimTransport = HostTransport<SimPort>;
-
 pub(crate) enum Program {
     Off,
     Node(Appliance),
-    Client(Box<Driver<SimTransport>>),
+    Client(Box<Driver<HostTransport<SimPort>>>),
     Guest(Box<dyn Guest>),
 }
 

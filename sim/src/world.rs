@@ -6,10 +6,11 @@ use crate::appliance::{Appliance, SimNode, open_stores};
 use crate::clock::{Clock, Timer};
 use crate::faults::Machine;
 use crate::network::{Network, Traffic, Weather};
-use crate::station::{CLIENT_WINDOW_BYTES, Guest, Program, SimPort, SimTransport, Station};
+use crate::station::{CLIENT_WINDOW_BYTES, Guest, Program, SimPort, Station};
 use bidcast_client::{Client, Config, Driver, Environment, Error};
 use bidcast_fastpath::host::{Host, HostConfig};
 use bidcast_fastpath::port::MacAddress;
+use bidcast_fastpath::transport::HostTransport;
 use bidcast_protocol::auth::ClusterSecret;
 use bidcast_protocol::ids::{ClusterId, Epoch, KeyId, Lane, NodeId, Session};
 use bidcast_protocol::map::{ClusterMap, Group, Member, Roster};
@@ -235,7 +236,7 @@ impl World {
         let environment = Environment { session: self.session(), wall_clock_ms: || 0 };
         let (driver, connection) = Driver::new(
             &self.config(),
-            SimTransport::new(host, now, CLIENT_WINDOW_BYTES),
+            HostTransport::new(host, now, CLIENT_WINDOW_BYTES),
             environment,
         );
         self.launch(station, Program::Client(Box::new(driver)));
@@ -246,14 +247,14 @@ impl World {
     /// Adds a client that runs a program of its own, on the world's clock.
     pub(crate) fn invite<G: Guest + 'static>(
         &mut self,
-        guest: impl FnOnce(Config, Session, SimTransport) -> G,
+        guest: impl FnOnce(Config, Session, HostTransport<SimPort>) -> G,
     ) {
         let station = self.attach();
         self.stations[station].clock = Clock::new(Instant(0));
         let (port, host, now) = self.link(station);
         let host = Host::new(port, host, now).expect("the address is valid");
-        let guest =
-            guest(self.config(), self.session(), SimTransport::new(host, now, CLIENT_WINDOW_BYTES));
+        let transport = HostTransport::new(host, now, CLIENT_WINDOW_BYTES);
+        let guest = guest(self.config(), self.session(), transport);
         self.launch(station, Program::Guest(Box::new(guest)));
     }
 

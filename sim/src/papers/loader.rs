@@ -1,9 +1,10 @@
 //! An initiator that puts chunks as fast as they are acknowledged, with no record to name them.
 
 use super::tally::Tally;
-use crate::station::{Guest, SimTransport};
+use crate::station::{Guest, SimPort};
 use crate::{World, content};
 use bidcast_client::{Bytes, Transport};
+use bidcast_fastpath::transport::HostTransport;
 use bidcast_protocol::hash::ChunkId;
 use bidcast_protocol::ids::{BucketId, DedupDomain};
 use bidcast_protocol::initiator::{Answer, Initiator, Operation, Options, Ticket};
@@ -14,7 +15,7 @@ use std::rc::Rc;
 
 pub(super) struct Loader {
     initiator: Initiator,
-    transport: SimTransport,
+    transport: HostTransport<SimPort>,
     /// Each chunk is these bytes, with the next serial number at their start.
     pattern: Bytes,
     serial: u128,

@@ -6,12 +6,13 @@ mod parts;
 
 pub use load::{Load, Work};
 
-use bidcast_fastpath::engine::{Engine, HostSink};
+use bidcast_fastpath::engine::Engine;
 use bidcast_fastpath::host::{Host, HostConfig};
-use bidcast_fastpath::port::{Burst, MacAddress, Port};
+use bidcast_fastpath::port::{MacAddress, Port};
+use bidcast_fastpath::transport::HostTransport;
 use bidcast_protocol::auth::ClusterSecret;
 use bidcast_protocol::ids::{ClusterId, KeyId, Lane, NodeId, Session};
-use bidcast_protocol::initiator::{self, Answer, Failure, Initiator, Operation, Ticket};
+use bidcast_protocol::initiator::{self, Answer, Failure, Initiator, Operation, Ticket, Transport};
 use bidcast_protocol::map::{ClusterMap, Member, Settings};
 use bidcast_protocol::node::{Node, Tuning};
 use bidcast_protocol::time::{Duration, Instant, Rate};
@@ -20,7 +21,6 @@ use spdk_store::{Identity, Options, Store};
 use std::net::Ipv4Addr;
 
 const SECRET: ClusterSecret = ClusterSecret([7; 32]);
-const CLIENT_UDP_PORT: u16 = 50_000;
 /// Long enough for a cluster to be founded and to come to rest.
 const SETTLING: Duration = Duration::from_secs(5);
 
@@ -33,7 +33,7 @@ impl<F: FnMut(&mut dyn FnMut()) -> Duration> Meter for F {}
 pub struct Rig {
     now: Instant,
     engines: Vec<Engine<RamPort, RamDevice>>,
-    host: Host<RamPort>,
+    transport: HostTransport<RamPort>,
     initiator: Initiator,
 }
 
@@ -75,10 +75,12 @@ impl Rig {
             timeout: Duration::from_secs(10),
             receive_window_bytes: settings.window_bytes as usize,
         };
+        let transport =
+            HostTransport::new(host(nodes + 1), Instant(0), options.receive_window_bytes);
         let mut rig = Self {
             now: Instant(0),
             engines: (1..=nodes).map(engine).collect(),
-            host: host(nodes + 1),
+            transport,
             initiator: Initiator::new(options, Session([0; 16])),
         };
         rig.rest(SETTLING);
@@ -133,19 +135,14 @@ impl Rig {
 
     /// Turns everything once. Returns the next deadline, if nothing has work before it.
     fn step(&mut self, meter: &mut impl Meter) -> Option<Instant> {
-        let Self { now, host, initiator, .. } = self;
-        let sink = &mut HostSink { host, now: *now, first_port: CLIENT_UDP_PORT };
-        let mut frames = Burst::new();
-        while !sink.host.port().inbound.is_empty() {
-            sink.host.receive(&mut frames);
-            for frame in frames.drain(..) {
-                if let Some(datagram) = sink.host.accept(*now, frame.as_ref()) {
-                    initiator.handle_datagram(*now, datagram.payload, sink);
-                }
-            }
+        let Self { now, transport, initiator, .. } = self;
+        transport.now = *now;
+        while !transport.host.port().inbound.is_empty() {
+            transport.receive(|datagram, sink| initiator.handle_datagram(*now, datagram, sink));
         }
-        let mut deadline = initiator.poll(*now, sink).min(sink.host.poll_timers(*now));
-        host.flush();
+        let deadline = initiator.poll(*now, transport);
+        transport.flush();
+        let mut deadline = deadline.min(transport.deadline);
         let mut is_busy = self.carry();
         for engine in &mut self.engines {
             loop {
@@ -167,7 +164,7 @@ impl Rig {
     /// Takes each frame that has been sent to its receivers. Returns whether there were any.
     fn carry(&mut self) -> bool {
         let nodes = self.engines.iter_mut().map(|engine| engine.parts_mut().0);
-        let mut ports: Vec<_> = nodes.chain([self.host.port_mut()]).collect();
+        let mut ports: Vec<_> = nodes.chain([self.transport.host.port_mut()]).collect();
         let mut has_carried = false;
         for from in 0..ports.len() {
             for frame in Vec::from_iter(ports[from].outbound.drain(..)) {
