@@ -1,6 +1,6 @@
 //! How much the auction moves, and how evenly it fills the nodes.
 
-use crate::harness::{Cluster, MIB};
+use crate::harness::{Cluster, MIB, await_that};
 
 const RECORD_BYTES: usize = 8000;
 
@@ -53,11 +53,14 @@ fn the_nth_node_takes_about_an_nth_and_little_else_moves() {
 /// With equal shares of the data, the smallest nodes would be four times as full as the largest.
 #[track_caller]
 fn assert_even(cluster: &Cluster) {
-    let percents = numbers(cluster, "percent_full");
+    let ends = |percents: &Vec<f64>| {
+        [f64::min, f64::max].map(|pick| percents.iter().copied().reduce(pick).unwrap())
+    };
+    // A burst of puts goes where devices are idle, and the next survey evens that out.
+    let is_even = |percents: &Vec<f64>| matches!(ends(percents), [a, b] if b - a <= 10.0);
+    let percents = await_that(|| numbers(cluster, "percent_full"), is_even);
     println!("percent full: {percents:?}, of {:?} bytes", numbers(cluster, "capacity_bytes"));
-    let [least, most] =
-        [f64::min, f64::max].map(|pick| percents.iter().copied().reduce(pick).unwrap());
-    assert!(most - least <= 10.0, "they are {:.1} points apart", most - least);
+    let [least, _] = ends(&percents);
     assert!(least >= 20.0, "they are too empty to tell");
     cluster.assert_holds("tree");
 }
