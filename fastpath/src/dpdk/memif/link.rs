@@ -69,6 +69,9 @@ impl Link {
     ) -> bool {
         let first = self.next_read;
         let end = first.wrapping_add(self.filled_slots());
+        let slots = (0..end.wrapping_sub(first)).take(frames.remaining_capacity());
+        let spans = slots.map(|ahead| self.inward.read(first.wrapping_add(ahead)).0);
+        spans.filter_map(|span| self.inward.place(span)).for_each(|it| prefetch(it, false));
         let mut pieces = ArrayVec::new();
         while self.next_read != end && !frames.is_full() {
             let (next, bytes) = self.gather(end, &mut pieces);
@@ -137,7 +140,10 @@ impl Link {
     /// Takes the frames that there is room for, and returns how many.
     pub fn transmit(&mut self, frames: &mut Burst<Mbuf>, totals: &mut PortStatistics) -> usize {
         self.reclaim();
-        let mut taken = 0;
+        let (mut taken, count) = (0, frames.len().min(self.spare.len()));
+        let first = if self.may_choose() { self.spare.len() - count } else { 0 };
+        let buffers = self.spare.range(first..first + count).rev();
+        buffers.filter_map(|&span| self.outward.place(span)).for_each(|it| prefetch(it, true));
         for frame in frames.iter() {
             let bytes = frame.whole_bytes();
             match self.write(frame, bytes) {
@@ -172,13 +178,17 @@ impl Link {
         }
     }
 
+    /// The buffer that was read last is still in the cache, and going round the ring would sweep
+    /// the cache clean. But a foreign client may tie each buffer to its slot.
+    fn may_choose(&self) -> bool {
+        self.is_kin || matches!(self.side, Side::Client { .. })
+    }
+
     /// Fills slots with a frame. Returns nothing if there is no room, and false if the peer's
     /// buffers are unfit for it.
     #[inline]
     fn write(&mut self, frame: &Mbuf, bytes: usize) -> Option<bool> {
-        // The buffer that was read last is still in the cache, and going round the ring would
-        // sweep the cache clean. But a foreign client may tie each buffer to its slot.
-        let may_choose = self.is_kin || matches!(self.side, Side::Client { .. });
+        let may_choose = self.may_choose();
         let (mut count, mut room) = (0, 0);
         while room < bytes && count < PIECES_MAX {
             let index = if may_choose { self.spare.len().checked_sub(count + 1)? } else { count };
@@ -225,4 +235,20 @@ impl Link {
     pub fn wake(&self) {
         self.inward.header().flags.store(AWAKE, Relaxed);
     }
+}
+
+/// Asks for a buffer's first line, which the peer's core has. Those of a burst then travel together.
+#[inline]
+fn prefetch(start: NonNull<u8>, to_write: bool) {
+    #[cfg(target_arch = "x86_64")]
+    // SAFETY: a prefetch changes nothing, and faults on no address.
+    unsafe {
+        use std::arch::asm;
+        match to_write {
+            true => asm!("prefetchw [{}]", in(reg) start.as_ptr(), options(nostack, readonly)),
+            false => asm!("prefetcht0 [{}]", in(reg) start.as_ptr(), options(nostack, readonly)),
+        }
+    }
+    #[cfg(not(target_arch = "x86_64"))]
+    let _ = (start, to_write);
 }
