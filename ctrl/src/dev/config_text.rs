@@ -157,16 +157,19 @@ mod tests {
 
     #[test]
     fn a_node_is_told_every_setting() {
-        let flags = "--nodes 2 --fabric unicast --chunk-acks 2 --chunk-size 64k --store-size 1g";
+        let flags =
+            "--nodes 2 --cores 4 --fabric unicast --chunk-acks 2 --chunk-size 64k --store-size 1g";
         let text = node_text(&settings(flags), NodeId(2), loopback(40001));
         let expected = toml::toml! {
             node = 2
             secret_file = "../cluster.secret"
+            cores = 4
             [cluster]
             id = "abababababababababababababababab"
             fabric = "unicast"
             mtu = 9000
             replicas = 3
+            lanes = 4
             chunk_acks = 2
             chunk_size = "64KiB"
             nodes = [
