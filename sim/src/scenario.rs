@@ -19,6 +19,7 @@ const CLIENTS: usize = 3;
 const WORKERS_PER_CLIENT: usize = 3;
 const STEPS_MAX: usize = 120;
 const FAULTS_MAX: usize = 8;
+const SCRUBS_MAX: usize = 100;
 /// After the last fault, the cluster has this long to be healthy.
 const RECOVERY: Duration = Duration::from_secs(40);
 const SMALL_DISK_BYTES: u64 = 16 << 20;
@@ -173,8 +174,11 @@ impl Scenario {
             self.world.collect_garbage(&self.operator)?;
         }
         // The scrub's own writes use up a misdirection that is still to come.
-        loop {
-            let was_tainted = storm.is_tainted();
+        for scrubs in 1.. {
+            let was_tainted = storm.is_tainted(&self.world);
+            if scrubs > SCRUBS_MAX {
+                return Err(Violation::Diverged("the damage to a disk never settles".into()));
+            }
             self.await_health()?;
             self.world.scrub(&self.operator)?;
             storm.wait(&mut self.world, Duration::from_millis(if was_tainted { 300 } else { 0 }));

@@ -265,8 +265,9 @@ impl Storm {
         self.is_tainted = !is_anchored || world.disk(victim).will_misdirect();
     }
 
-    /// Whether damage is yet to come, or to be out of reach of a crash.
-    pub(crate) fn is_tainted(&self) -> bool {
-        self.is_tainted
+    /// Whether damage is yet to come, or to be out of reach of a crash. A node that has been
+    /// removed doesn't count: it may never write again.
+    pub(crate) fn is_tainted(&self, world: &World) -> bool {
+        self.is_tainted && self.victim.is_some_and(|victim| world.map().node(victim).is_some())
     }
 }
